@@ -1,0 +1,4 @@
+import { twilioSend } from "rowcall/handlers";
+import { client } from "../twilio.ts";
+
+export default twilioSend({ client, table: "outbox" });

@@ -1,0 +1,23 @@
+/** Twilio refuses a longer text. */
+const MAX_LENGTH = 1600;
+const HEADING = "Here's the list:";
+
+function shorten(line: string, length: number): string {
+  if (line.length <= length) return line;
+  // Cut between characters as people see them, never through an emoji.
+  const cut = new Intl.Segmenter().segment(line).containing(length - 1)?.index;
+  return `${line.slice(0, cut)}…`;
+}
+
+/** The list, in as many texts as it needs. */
+export function listTexts(items: string[]): string[] {
+  if (items.length === 0) return ["The list is empty. Text anything to add it."];
+  const texts = [HEADING];
+  items.forEach((item, index) => {
+    const line = shorten(`${index + 1}. ${item}`, MAX_LENGTH - HEADING.length - 1);
+    const longer = `${texts.at(-1)}\n${line}`;
+    if (longer.length <= MAX_LENGTH) texts[texts.length - 1] = longer;
+    else texts.push(line);
+  });
+  return texts;
+}

@@ -1,0 +1,1 @@
+export { type TwilioSendOptions, twilioSend } from "./twilio-send.ts";

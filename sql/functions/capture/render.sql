@@ -1,0 +1,29 @@
+-- The careful way to turn a row into text, for a table with omitted columns and for a large row.
+-- `privacy` is null or {"omit": [...], "known": [...]}. If an omitted column is no longer there it may
+-- have been renamed, so only the columns known at install are kept. A row that is over the size limit
+-- gives a null row_text, never an error.
+create or replace function rowcall.render(source anyelement, privacy jsonb, inout shape text, out row_text text)
+language plpgsql as $$
+declare
+  fields text;
+begin
+  if privacy is not null then
+    with columns as (select c, c->>0 as name, n from jsonb_array_elements(shape::jsonb) with ordinality s(c, n))
+    select coalesce(jsonb_agg(c order by n), '[]'), string_agg(format('($1).%I', name), ',' order by n)
+    into shape, fields
+    from columns
+    where not privacy->'omit' ? name
+      and (privacy->'known' ? name or privacy->'omit' <@ (select jsonb_agg(name) from columns));
+  end if;
+
+  begin
+    if privacy is null then
+      row_text := source::text;
+    else
+      execute format('select row(%s)::text', fields) into row_text using source;
+    end if;
+  exception when program_limit_exceeded or out_of_memory or internal_error then
+    row_text := null;
+  end;
+  if octet_length(row_text) > 100 * 1024 * 1024 then row_text := null; end if;
+end $$;

@@ -1,0 +1,36 @@
+-- Retries or discards dead letters, of those ids or that handler where given, and returns their ids. A
+-- retried event gets its attempts afresh. It joins the back of its key's line unless it was holding the key.
+create or replace function rowcall.resolve_dead_letters(ids bigint[], handler int, retry boolean) returns setof bigint
+language plpgsql set jit = off as $$
+declare
+  h int;
+  batch rowcall.dead_letter[];
+begin
+  for h in
+    select distinct handler_id from rowcall.dead_letter
+    where (ids is null or id = any (ids)) and (handler is null or handler_id = handler) order by 1
+  loop
+    perform pg_advisory_xact_lock(rowcall.lock_space(), h);
+    loop
+      with taken as (
+        delete from rowcall.dead_letter d where id in (
+          select id from rowcall.dead_letter where handler_id = h and (ids is null or id = any (ids)) order by id limit 10000
+        ) returning d
+      )
+      select array_agg(d) into batch from taken;
+      exit when batch is null;
+
+      if retry then
+        update rowcall.held w set due_at = now(), attempts = 0 from unnest(batch) d
+        where d.holds_key and w.handler_id = h and w.key = d.key and w.due_at = 'infinity';
+        perform rowcall.hold(h, array_agg(d.event_id order by d.id), array_agg(d.key order by d.id))
+        from unnest(batch) d where not d.holds_key;
+      else
+        delete from rowcall.held w using unnest(batch) d
+        where d.holds_key and w.handler_id = h and w.key = d.key and w.due_at = 'infinity';
+        perform rowcall.wake(h, array(select d.key from unnest(batch) d where d.holds_key));
+      end if;
+      return query select d.id from unnest(batch) d;
+    end loop;
+  end loop;
+end $$;

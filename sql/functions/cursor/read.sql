@@ -1,0 +1,127 @@
+-- Reads a handler's next page of events. Writes nothing: rowcall.dispatch stores the moved cursor.
+--
+-- A cursor is a snapshot, not a number. Ids are taken before commit, so "id > last" would skip a
+-- transaction that commits late, and waiting for the oldest running transaction would stall behind any
+-- open one. Instead, what is new is what a fresh snapshot sees and the stored one does not. That window
+-- is fixed when it opens and is paged in id order, which for any one row is the order of its changes.
+--
+-- Returns the events, and then one row with only `state`. A shape that equals the one before it is sent
+-- as null. Key 0 stands for the whole table: nothing is read while it is in use, and for an ordered
+-- handler a truncate takes it, after waiting for all earlier events.
+create or replace function rowcall.read(handler int, fingerprint text, max_events int, max_bytes int)
+returns table (id bigint, op "char", at float8, shape text, row_text text, old_text text, origin text, cause text, state json)
+language plpgsql stable
+set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
+set extra_float_digits = 1
+as $$
+declare
+  h record;
+  c rowcall.cursor;
+  page refcursor;
+  phase text;
+  last_shape text;
+  last_id bigint;
+  n int := 0;
+  bytes bigint := 0;
+  more boolean := false;
+  barred boolean;
+begin
+  select
+    cur as cursor,
+    h.definition->'order' <> '"none"' and h.definition->'on' ? 'truncate' as stop_at_truncate,
+    (select extract(epoch from min(w.due_at) - clock_timestamp()) * 1000
+      from rowcall.held w where w.handler_id = h.id and w.due_at < 'infinity') as due_ms,
+    exists (select from rowcall.backfill b where b.handler_id = h.id and b.finished_at is null and b.error is null)
+      as backfilling,
+    (h.definition->'order' = '"table"' or h.definition->'on' ? 'truncate') as bars
+  into h
+  from rowcall.handler h join rowcall.cursor cur on cur.handler_id = h.id
+  where h.id = handler and h.fingerprint = read.fingerprint and not h.paused;
+  if not found then return; end if;
+  c := h.cursor;
+
+  barred := false;
+  if h.bars then
+    barred := exists (select from rowcall.job j where j.handler_id = handler and 0 = any (j.keys))
+      or exists (select from rowcall.held w where w.key = 0 and w.handler_id = handler);
+  end if;
+
+  if barred or max_events = 0 then
+    null;
+  elsif c.replay_since is not null then
+    phase := 'replay';
+    open page for
+      select e.id, e.op, date_part('epoch', e.at), e.shape, e.row_text, e.old_text, e.origin, e.cause
+      from rowcall.replayed(c) e order by e.id limit max_events + 1;
+  elsif c.upto is null and c.backfill_xid is not null then
+    phase := 'backfill';
+    open page for
+      select e.id, e.op, date_part('epoch', e.at), e.shape, e.row_text, e.old_text, e.origin, e.cause
+      from rowcall.event e
+      where e.stream = rowcall.stream(c.table_id, 0) and e.xid = c.backfill_xid and e.id + 0 > c.backfill_after
+      order by e.id + 0 limit max_events + 1;
+  else
+    if c.upto is null then c := rowcall.next_window(c); end if;
+    if c.upto is null then
+      null;
+    elsif c.dense then
+      phase := 'window';
+      open page for
+        select e.id, e.op, date_part('epoch', e.at), e.shape, e.row_text, e.old_text, e.origin, e.cause
+        from rowcall.event e
+        where e.table_id = c.table_id and e.id > c.after_id and e.id <= c.last_id and e.stream + 0 = c.stream
+          and pg_visible_in_snapshot(e.xid, c.upto) and not pg_visible_in_snapshot(e.xid, c.seen)
+        order by e.id limit max_events + 1;
+    else
+      phase := 'window';
+      open page for
+        select e.id, e.op, date_part('epoch', e.at), e.shape, e.row_text, e.old_text, e.origin, e.cause
+        from rowcall.unseen(c.stream, c.seen) e
+        where e.id + 0 > c.after_id and pg_visible_in_snapshot(e.xid, c.upto)
+        order by e.id + 0 limit max_events + 1;
+    end if;
+  end if;
+
+  if phase is not null then
+    loop
+      fetch page into id, op, at, shape, row_text, old_text, origin, cause;
+      exit when not found;
+      more := n >= max_events or bytes >= max_bytes or barred;
+      exit when more;
+      if op = 't' and h.stop_at_truncate then
+        barred := true;
+        more := n > 0 or rowcall.is_busy(handler);
+        exit when more;
+      end if;
+      n := n + 1;
+      bytes := bytes + coalesce(octet_length(row_text), 0) + coalesce(octet_length(old_text), 0);
+      last_id := id;
+      if shape = last_shape then shape := null; else last_shape := shape; end if;
+      return next;
+    end loop;
+    close page;
+
+    if phase = 'replay' then
+      c.replay_after := coalesce(last_id, c.replay_after);
+      if not more then c.replay_since := null; c.replay_after := null; c.replay_last := null; end if;
+    elsif phase = 'backfill' then
+      c.backfill_after := coalesce(last_id, c.backfill_after);
+      if not more then c.backfill_xid := null; c.backfill_after := null; end if;
+    else
+      c.after_id := coalesce(last_id, c.after_id);
+      if not more then c.seen := c.upto; c.upto := null; c.after_id := null; c.last_id := null; c.dense := null; end if;
+    end if;
+  end if;
+
+  return query select null::bigint, null::"char", null::float8, null, null, null, null, null, json_build_object(
+    'from', (h.cursor)::text,
+    -- An empty look is not worth a write, unless it ended a phase or an era.
+    'to', case when n > 0 or (phase is not null and not more) or c.stream <> (h.cursor).stream then c::text end,
+    -- False only if this page ends at a snapshot taken just now.
+    'more', more or c.backfill_xid is not null or phase in ('replay', 'backfill') or (h.cursor).upto is not null
+      or (h.cursor).stream <> rowcall.stream(c.table_id, rowcall.era()),
+    'barred', barred and n = 0,
+    'dueMs', h.due_ms,
+    'backfilling', h.backfilling
+  );
+end $$;

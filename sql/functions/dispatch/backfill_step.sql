@@ -1,0 +1,80 @@
+-- Logs the next batch of a table's rows for one handler, and puts the batch in that handler's cursor.
+--
+-- The rows are read in one snapshot, and the cursor's next window is made to end at that very snapshot.
+-- So each row follows every change that it reflects and precedes every change that it does not, with no
+-- lock on the rows. It sends at most `size` rows and looks at a bounded number, however few match.
+create or replace function rowcall.backfill_step(handler int, size int) returns void
+language plpgsql
+set jit = off set lock_timeout = '100ms'
+set datestyle = 'ISO' set timezone = 'UTC' set intervalstyle = 'postgres' set extra_float_digits = 1
+set bytea_output = 'hex'
+as $$
+declare
+  b rowcall.backfill;
+  c rowcall.cursor;
+  t rowcall.watched_table;
+  key record;
+  shape text;
+  fields text;
+  step record;
+begin
+  perform pg_advisory_xact_lock(rowcall.lock_space(), handler);
+  select * into b from rowcall.backfill where handler_id = handler and finished_at is null and error is null;
+  if not found then return; end if;
+  select * into c from rowcall.cursor where handler_id = handler;
+  if c.upto is not null or c.backfill_xid is not null or c.replay_since is not null
+    or c.stream <> rowcall.stream(c.table_id, rowcall.era()) then return;
+  end if;
+  select * into t from rowcall.watched_table where id = c.table_id;
+
+  begin
+    execute format('lock table %s in access share mode', t.name);
+    execute format('select r.shape from rowcall.render(null::%1$s, $1, rowcall.shape(null::%1$s)) r', t.name)
+      into shape using t.privacy;
+    select string_agg(format('source.%I', col->>0), ',' order by n) into fields
+    from jsonb_array_elements(shape::jsonb) with ordinality s(col, n);
+    select * into key from rowcall.primary_key(t.name::regclass);
+
+    execute format($sql$
+      with scanned as materialized (
+        select * from %1$s
+        where ($1::text[] is null or (%2$s) > (%3$s)) and (%2$s) <= (%4$s)
+        order by %2$s limit $6
+      ), matched as materialized (
+        select * from scanned %6$I where (%7$s
+        ) order by %2$s limit $3
+      ), logged as (
+        insert into rowcall.event (stream, table_id, op, shape, row_text, origin)
+        select rowcall.stream($4, 0), $4, 'i', $5, case when octet_length(row_text) <= 100 * 1024 * 1024 then row_text end,
+          'rowcall:backfill'
+        from (select row(%5$s)::text as row_text from matched source offset 0) rendered
+        returning id
+      )
+      select pg_current_snapshot() as snapshot, count(*) as sent, min(id) - 1 as after_id,
+        count(*) < $3 and (select count(*) from scanned) < $6 as finished,
+        case when count(*) = $3 then (select %8$s from matched order by %9$s limit 1)
+          else (select %8$s from scanned order by %9$s limit 1) end as after_key
+      from logged
+    $sql$,
+      t.name, key.columns, replace(key.from_text, '$key', '$1'), replace(key.from_text, '$key', '$2'), fields,
+      (select relname from pg_class where oid = t.name::regclass), b.condition, key.to_text, key.descending
+    ) into step using b.after_key, b.last_key, size, t.id, shape, greatest(size, 1000);
+  exception
+    when lock_not_available then return;
+    when others then
+      update rowcall.backfill set error = sqlerrm where handler_id = handler;
+      return;
+  end;
+
+  update rowcall.backfill
+  set after_key = step.after_key, sent = sent + step.sent, finished_at = case when step.finished then now() end
+  where handler_id = handler;
+
+  if step.sent > 0 then
+    c := rowcall.open_window(c, step.snapshot);
+    update rowcall.cursor
+    set seen = c.seen, upto = c.upto, after_id = c.after_id, last_id = c.last_id, dense = c.dense,
+      backfill_xid = pg_current_xact_id(), backfill_after = step.after_id
+    where handler_id = handler;
+  end if;
+end $$;

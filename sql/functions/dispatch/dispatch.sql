@@ -1,0 +1,72 @@
+-- Moves a handler's cursor past a page from rowcall.read and, in the same transaction, turns the page's
+-- events into jobs. The arrays list the events job by job: the first sizes[1] are for job_ids[1], and so
+-- on, and any left over are held. So is each event whose key is in another job or has events held.
+--
+-- Returns null if another worker moved the cursor first. Otherwise `jobs` counts the jobs made and
+-- `blocked` lists the keys whose events were held instead.
+create or replace function rowcall.dispatch(
+  handler int, fingerprint text, from_cursor text, to_cursor text,
+  event_ids bigint[], keys bigint[], job_ids bigint[], sizes int[]
+) returns json
+language plpgsql
+set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
+as $$
+declare
+  old rowcall.cursor := from_cursor;
+  new rowcall.cursor := to_cursor;
+  blocked bigint[] := '{}';
+  made bigint[] := '{}';
+  job_events bigint[];
+  job_keys bigint[];
+  first int := 1;
+begin
+  -- If Postgres crashes and loses this commit, the page is read again. No handler can have seen it,
+  -- because claiming a job is durable and flushes everything before it.
+  perform set_config('synchronous_commit', 'off', true), pg_advisory_xact_lock(rowcall.lock_space(), handler);
+
+  update rowcall.cursor c
+  set stream = new.stream, floor_id = new.floor_id, seen = new.seen, upto = new.upto, after_id = new.after_id,
+    last_id = new.last_id, dense = new.dense, backfill_xid = new.backfill_xid, backfill_after = new.backfill_after,
+    replay_since = new.replay_since, replay_after = new.replay_after, replay_last = new.replay_last
+  from rowcall.handler h
+  where c.handler_id = handler and c::text = old::text
+    and h.id = handler and h.fingerprint = dispatch.fingerprint and not h.paused;
+  if not found then return null; end if;
+
+  if rowcall.is_busy(handler) then
+    blocked := array(
+      select unnest(keys) intersect select unnest(j.keys) from rowcall.job j where j.handler_id = handler
+    );
+    if exists (select from rowcall.held w where w.handler_id = handler and w.due_at is not null) then
+      blocked := blocked || array(
+        select k.key from (select unnest(keys) except select unnest(blocked)) k(key)
+        where exists (select from rowcall.held w where w.key = k.key and w.handler_id = handler offset 0)
+      );
+    end if;
+    blocked := array_remove(blocked, null);
+  end if;
+
+  for i in 1 .. cardinality(job_ids) loop
+    job_events := event_ids[first : first + sizes[i] - 1];
+    job_keys := keys[first : first + sizes[i] - 1];
+    first := first + sizes[i];
+    if blocked <> '{}' then
+      select array_agg(e.id order by e.n), array_agg(e.key order by e.n) into job_events, job_keys
+      from unnest(job_events, job_keys) with ordinality e(id, key, n)
+      where e.key is null or e.key not in (select unnest(blocked));
+      continue when job_events is null;
+    end if;
+    insert into rowcall.job (id, handler_id, event_ids, keys, attempts)
+    values (job_ids[i], handler, job_events, job_keys, '{}');
+    made := made || job_ids[i];
+  end loop;
+  if made <> '{}' then perform rowcall.add_jobs(handler, made); end if;
+
+  if blocked <> '{}' or first <= cardinality(event_ids) then
+    perform rowcall.hold(handler, array_agg(e.id order by e.n), array_agg(e.key order by e.n))
+    from unnest(event_ids, keys) with ordinality e(id, key, n)
+    where e.n >= first or e.key in (select unnest(blocked));
+  end if;
+
+  return json_build_object('jobs', cardinality(made), 'blocked', blocked);
+end $$;

@@ -1,0 +1,132 @@
+import { type ChildProcess, fork } from "node:child_process";
+import { once } from "node:events";
+import { existsSync } from "node:fs";
+import { resolve } from "node:path";
+import { createInterface } from "node:readline";
+import type { Command } from "commander";
+import type pg from "pg";
+import { withDatabase } from "../../database/database.ts";
+import { EmbeddedPostgres } from "../../embedded/postgres.ts";
+import { messageOf } from "../../errors.ts";
+import { readText } from "../env.ts";
+import { print, printError, printTable } from "../output.ts";
+import { DEV_DIRECTORY, type GlobalFlags, hasDatabase, readSettings, type Settings } from "../settings.ts";
+import { stopSignal } from "../signals.ts";
+import { watchSources } from "../watch.ts";
+
+/** `rowcall run` in a child process, which is the one sure way to reload every module. */
+class Child {
+  readonly #process: ChildProcess;
+  readonly #exited: Promise<unknown>;
+  /** Resolves to false if it exits before its worker has started. */
+  readonly started: Promise<boolean>;
+
+  constructor(args: string[], env: NodeJS.ProcessEnv) {
+    this.#process = fork(process.argv[1] as string, args, { env, stdio: ["ignore", "inherit", "inherit", "ipc"] });
+    this.#exited = once(this.#process, "exit");
+    this.started = Promise.race([once(this.#process, "message").then(() => true), this.#exited.then(() => false)]);
+  }
+
+  async stop(): Promise<void> {
+    if (this.#process.connected) this.#process.disconnect();
+    await this.#exited;
+  }
+}
+
+function runSql(settings: Settings, text: string): Promise<pg.QueryResult> {
+  return withDatabase(settings, (database) =>
+    database.withClient(async (client) => [await client.query(text)].flat().at(-1) as pg.QueryResult),
+  );
+}
+
+async function runFile(settings: Settings, file: string): Promise<void> {
+  if (existsSync(file)) await runSql(settings, readText(file)).catch((error) => printError(`${file}: ${messageOf(error)}`));
+}
+
+async function answer(settings: Settings, line: string): Promise<void> {
+  try {
+    const { command, rowCount, fields, rows } = await runSql(settings, line);
+    const show = (cell: unknown): string => (typeof cell === "string" ? cell : JSON.stringify(cell));
+    const names = fields.map(({ name }) => name);
+    if (names.length > 0) printTable(names, rows.slice(0, 100).map((row) => names.map((name) => show(row[name]))));
+    if (command) print(`${command} ${rowCount ?? ""}`);
+  } catch (error) {
+    printError(messageOf(error));
+  }
+}
+
+async function dev(flags: GlobalFlags & { seed?: boolean }): Promise<void> {
+  // The child reads .env for itself, so that it sees changes.
+  const env = { ...process.env };
+  const settings = await readSettings(flags, process.stdout);
+  const { logger: log } = settings;
+  const stopped = stopSignal(log);
+  const embedded = hasDatabase(settings) ? undefined : await EmbeddedPostgres.start({ directory: DEV_DIRECTORY });
+  if (embedded) {
+    settings.databaseUrl = embedded.url;
+    log.info(`No database is named, so an embedded Postgres is running, with its data in ${DEV_DIRECTORY}/.`);
+    if (process.stdout.isTTY) print(`Connect to it with: psql ${embedded.url}`);
+  }
+  const url = embedded?.url ?? flags.databaseUrl;
+  if (url) env.DATABASE_URL = url;
+  if (flags.listenUrl) env.ROWCALL_LISTEN_URL = flags.listenUrl;
+  const passed = { "--handlers": flags.handlers, "--config": flags.config, "--log-level": flags.logLevel };
+  const args = ["run", ...Object.entries(passed).flatMap(([flag, value]) => (value ? [flag, value] : []))];
+
+  const runsFiles = embedded !== undefined || flags.seed === true;
+  let child: Child | undefined;
+  let needsSeed = runsFiles;
+  const reload = async (): Promise<boolean> => {
+    await child?.stop();
+    if (stopped.aborted) return true;
+    if (runsFiles) await runFile(settings, "schema.sql");
+    child = new Child(args, env);
+    if (!(await child.started)) return stopped.aborted;
+    if (needsSeed) await runFile(settings, "seed.sql");
+    needsSeed = false;
+    return true;
+  };
+  const waitForFix = (started: boolean): void => {
+    if (!started) log.error("The worker did not start. Fix the problem and save, and it will try again.");
+  };
+
+  const firstStart = reload();
+  let queue: Promise<unknown> = firstStart;
+  const roots = [".", ...(typeof settings.handlers === "string" ? [settings.handlers] : [])].map((path) => resolve(path));
+  const unwatch = watchSources(roots, (paths) => {
+    queue = queue.then(async () => {
+      needsSeed ||= runsFiles && paths.includes(resolve("seed.sql"));
+      log.info("A file changed; reloading.");
+      waitForFix(await reload());
+    });
+  });
+
+  const started = await firstStart;
+  if (!started && !runsFiles && existsSync("schema.sql")) {
+    printError("schema.sql and seed.sql are not run on a database that you name, unless you add --seed.");
+  }
+  if (started || process.stdin.isTTY) {
+    waitForFix(started);
+    if (process.stdin.isTTY) {
+      print("Type SQL and press Enter to run it. Saving a file reloads the handlers.");
+      createInterface({ input: process.stdin }).on("line", (line) => {
+        queue = queue.then(() => answer(settings, line));
+      });
+    }
+    if (!stopped.aborted) await once(stopped, "abort");
+  } else {
+    process.exitCode = 1;
+  }
+  unwatch();
+  await child?.stop();
+  await queue;
+  await embedded?.close();
+}
+
+export function addDev(program: Command): void {
+  program
+    .command("dev")
+    .description("run with reload on save, on an embedded Postgres when no database is named")
+    .option("--seed", "run schema.sql and seed.sql even on a database that you name")
+    .action((_flags, command: Command) => dev(command.optsWithGlobals()));
+}

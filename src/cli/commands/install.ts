@@ -1,0 +1,32 @@
+import type { Command } from "commander";
+import { install } from "../../install/install.ts";
+import { uninstall } from "../../install/uninstall.ts";
+import { settingsOf } from "../command.ts";
+import { print } from "../output.ts";
+
+export function addInstall(program: Command): void {
+  program
+    .command("install")
+    .description("migrate, install the triggers and register the handlers, then exit")
+    .option("--dry-run", "print the SQL instead of running it")
+    .action(async ({ dryRun }: { dryRun?: boolean }, command: Command) => {
+      const { sql, handlers } = await install({ ...(await settingsOf(command)), dryRun });
+      if (dryRun) {
+        process.stdout.write(sql || "-- Everything is in place.\n");
+        return;
+      }
+      for (const { name, table } of handlers) print(`${name} watches ${table}`);
+      print(sql ? "Installed. Events are kept from now on." : "Everything was already in place.");
+    });
+}
+
+export function addUninstall(program: Command): void {
+  program
+    .command("uninstall")
+    .description("remove Rowcall's triggers and schemas from the database")
+    .option("--force", "do it even though pending events and dead letters will be lost")
+    .action(async ({ force }: { force?: boolean }, command: Command) => {
+      const removed = await uninstall({ ...(await settingsOf(command)), force });
+      print(removed ? "Uninstalled." : "Rowcall is not installed in this database.");
+    });
+}

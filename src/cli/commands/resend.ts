@@ -1,0 +1,72 @@
+import type { Command } from "commander";
+import { backfill } from "../../control/backfill.ts";
+import { replay } from "../../control/replay.ts";
+import { readStatus } from "../../control/status.ts";
+import { RowcallError } from "../../errors.ts";
+import { withInstalled } from "../../install/schema.ts";
+import { sleep } from "../../time.ts";
+import { settingsOf } from "../command.ts";
+import { count, Progress, print } from "../output.ts";
+import type { Settings } from "../settings.ts";
+import { parseTime } from "../time.ts";
+
+/** Says what holds a handler's events up, if anything, and with `follow` shows its backfill to the end. */
+function report(settings: Settings, handler: string, follow: boolean): Promise<void> {
+  return withInstalled(settings, async (database) => {
+    const progress = new Progress();
+    for (;;) {
+      const [state] = await readStatus(database, undefined, handler);
+      if (!state) return;
+      const { backfill, paused, workers } = state;
+      if (follow && backfill && (backfill.finished || (workers > 0 && !paused))) {
+        progress.bar(backfill.sent, backfill.finished ? backfill.sent : Math.max(backfill.total, backfill.sent + 1));
+      }
+      if (follow && backfill && !backfill.finished && !backfill.error && workers > 0 && !paused) {
+        await sleep(200);
+        continue;
+      }
+      progress.end();
+      if (follow && backfill?.error) {
+        throw new RowcallError("backfill_failed", `The backfill stopped: ${backfill.error}. Mend that, and run it again.`);
+      }
+      if (follow && backfill?.finished) return print(`Sent ${count(backfill.sent, "event")}.`);
+      if (paused) return print(`${handler} is paused, so they wait for \`rowcall resume ${handler}\`.`);
+      if (workers === 0) print("No worker is running, so they wait for `rowcall run` or `rowcall run --once`.");
+      return;
+    }
+  });
+}
+
+export function addBackfill(program: Command): void {
+  program
+    .command("backfill")
+    .description("send a table's existing rows through a handler, as inserts")
+    .argument("<handler>")
+    .option("--where <sql>", "only the rows that meet this condition")
+    .option("--dry-run", "only count them")
+    .option("--restart", "replace an unfinished backfill instead of resuming it")
+    .option("--detach", "leave it to the workers, without showing its progress")
+    .action(async (handler: string, flags: { where?: string; dryRun?: boolean; restart?: boolean; detach?: boolean }, command: Command) => {
+      const { detach, ...options } = flags;
+      const settings = await settingsOf(command);
+      const { events, resumed } = await backfill(handler, { ...settings, ...options });
+      const verb = options.dryRun ? "Would send" : "Sending";
+      print(`${verb} ${count(events, "event")} to ${handler}${resumed ? ", resuming an unfinished backfill" : ""}.`);
+      if (!options.dryRun && (events > 0 || resumed)) await report(settings, handler, !detach);
+    });
+}
+
+export function addReplay(program: Command): void {
+  program
+    .command("replay")
+    .description("deliver a handler's retained events again")
+    .argument("<handler>")
+    .requiredOption("--since <time>", "a time ago (30m, 2h, 7d), or an ISO time, in UTC unless it has an offset", parseTime)
+    .option("--dry-run", "only count them")
+    .action(async (handler: string, { since, dryRun }: { since: Date; dryRun?: boolean }, command: Command) => {
+      const settings = await settingsOf(command);
+      const { events } = await replay(handler, { ...settings, since, dryRun });
+      print(`${dryRun ? "Would send" : "Sending"} ${count(events, "event")} since ${since.toISOString()} to ${handler}.`);
+      if (!dryRun && events > 0) await report(settings, handler, false);
+    });
+}

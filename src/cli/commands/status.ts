@@ -1,0 +1,48 @@
+import type { Command } from "commander";
+import { doctor } from "../../control/doctor.ts";
+import { type HandlerStatus, orphanAdvice, status } from "../../control/status.ts";
+import { settingsOf } from "../command.ts";
+import { count, duration, print, printJson, printTable } from "../output.ts";
+
+function stateOf({ orphaned, paused, workers, backfill }: HandlerStatus): string {
+  const state = orphaned ? "orphaned" : paused ? "paused" : workers > 0 ? count(workers, "worker") : "no worker";
+  if (!backfill || backfill.finished) return state;
+  return `${state}, backfill ${backfill.error ? "failed" : "at"} ${backfill.sent}/${backfill.total}`;
+}
+
+export function addStatus(program: Command): void {
+  program
+    .command("status")
+    .description("show each handler's pending events, dead letters and lag")
+    .option("--json", "print JSON")
+    .action(async ({ json }: { json?: boolean }, command: Command) => {
+      const result = await status(await settingsOf(command));
+      if (json) return printJson(result);
+      const { handlers } = result;
+      if (handlers.length === 0) print("No handlers are installed.");
+      else {
+        printTable(
+          ["HANDLER", "TABLE", "PENDING", "RETRYING", "DEAD", "LAG", "STATE"],
+          handlers.map((h) => [h.name, h.table, h.pending, h.retrying, h.dead, h.pending ? duration(h.lagSeconds) : "-", stateOf(h)]),
+        );
+      }
+      for (const { name } of handlers.filter(({ orphaned }) => orphaned)) {
+        print(`\n${name} is an orphan: it has no file here and no worker. Its events are kept.\n${orphanAdvice(name)}`);
+      }
+    });
+}
+
+export function addDoctor(program: Command): void {
+  program
+    .command("doctor")
+    .description("look for problems and say how to mend them; exits 1 if there are any")
+    .option("--json", "print JSON")
+    .action(async ({ json }: { json?: boolean }, command: Command) => {
+      const findings = await doctor(await settingsOf(command));
+      const problems = findings.filter(({ level }) => level === "problem").length;
+      if (problems > 0) process.exitCode = 1;
+      if (json) return printJson({ findings });
+      for (const { level, message } of findings) print(`${level}: ${message}\n`);
+      print(problems > 0 ? `${count(problems, "problem")} found.` : "No problems found.");
+    });
+}

@@ -1,0 +1,211 @@
+import { randomInt } from "node:crypto";
+import { MAX_TIMER_MS } from "../check.ts";
+import { type Database, value } from "../database/database.ts";
+import { type Key, keyOf } from "../event/key.ts";
+import type { LoggedEvent } from "../event/logged.ts";
+import { isWanted } from "../event/select.ts";
+import type { Shapes } from "../event/shape.ts";
+import type { ResolvedHandler } from "../handler/resolve.ts";
+import type { Pace } from "./pace.ts";
+import { pack } from "./pack.ts";
+import { type Page, readPage } from "./page.ts";
+
+export interface KeyedEvent {
+  event: LoggedEvent;
+  key: Key;
+}
+
+export interface DispatcherOptions {
+  database: Database;
+  shapes: Shapes;
+  handler: ResolvedHandler;
+  registration: { id: number; fingerprint: string };
+  pace: Pace;
+  /** How many more jobs this worker could start now. */
+  freeSlots(): number;
+  /** Resolves when the new jobs have been claimed. `contents` saves loading them again. */
+  onJobs(count: number, contents?: Map<string, KeyedEvent[]>): Promise<void>;
+  onError(error: unknown): void;
+}
+
+const MAX_PAGE_EVENTS = 10_000;
+const MAX_LOOK_AHEAD = 4096;
+
+const newJobId = (): string => String(randomInt(2 ** 48 - 1));
+const arrayLiteral = (items: readonly (string | number | null)[]): string =>
+  `{${items.map((item) => item ?? "null").join(",")}}`;
+
+/**
+ * Follows one handler's cursor and turns its events into jobs. It takes only what this worker has room
+ * for, so a backlog waits in the log, costs other handlers nothing, and is shared by whoever is free.
+ * Live delivery and catching up are the same loop; a notification only wakes it.
+ */
+export class Dispatcher {
+  /** Grows whenever it moves the cursor or makes a job. */
+  moves = 0;
+  readonly #options: DispatcherOptions;
+  #wanted = false;
+  #loop: Promise<void> | undefined;
+  #timer: NodeJS.Timeout | undefined;
+  #heldAreDue = false;
+  #heldHadLastTurn = false;
+  /** The least to read, which grows while what is read cannot fill the free slots. */
+  #lookAhead = 0;
+  /** Whether the last look found work that can start only when a job ends. */
+  #awaitsJob = false;
+  readonly #mayAwaitJob: boolean;
+  #failures = 0;
+  #stopped = false;
+
+  constructor(options: DispatcherOptions) {
+    const { order, on } = options.handler.definition;
+    this.#options = options;
+    this.#mayAwaitJob = order === "table" || on.includes("truncate");
+  }
+
+  /** Whether its last look found nothing more to do. */
+  get quiet(): boolean {
+    return !this.#wanted && !this.#loop && this.#failures === 0;
+  }
+
+  /** There may be new work. Resolves when it has been dispatched, or no slot is free. */
+  wake({ held = false } = {}): Promise<void> | undefined {
+    this.#wanted = true;
+    this.#heldAreDue ||= held;
+    if (this.#canStep()) this.#loop ??= this.#run();
+    return this.#loop;
+  }
+
+  jobEnded(): void {
+    // A step that is under way may be about to find that it must wait for this very job.
+    if (this.#wanted || this.#awaitsJob || (this.#loop && this.#mayAwaitJob)) this.wake();
+  }
+
+  async stop(): Promise<void> {
+    this.#stopped = true;
+    await this.#loop;
+    clearTimeout(this.#timer);
+  }
+
+  #canStep(): boolean {
+    return this.#wanted && !this.#stopped && this.#options.freeSlots() > 0;
+  }
+
+  async #run(): Promise<void> {
+    try {
+      do {
+        this.#wanted = false;
+        if (await this.#step()) this.#wanted = true;
+        this.#failures = 0;
+      } while (this.#canStep());
+    } catch (error) {
+      this.#options.onError(error);
+      this.#wanted = false;
+      this.#wakeIn(Math.min(50 * 2 ** this.#failures++, 2000));
+    } finally {
+      this.#loop = undefined;
+    }
+  }
+
+  #wakeIn(ms: number | null): void {
+    clearTimeout(this.#timer);
+    if (ms !== null) this.#timer = setTimeout(() => this.wake(), Math.min(ms + 1, MAX_TIMER_MS)).unref();
+  }
+
+  /** Opening a huge window can outlast any fixed limit, so the limit grows with each failure. */
+  get #timeoutMs(): number {
+    return 20_000 * 2 ** Math.min(this.#failures, 6);
+  }
+
+  /** Resolves to true if there may be more to do. Held events and the log take turns, so neither starves. */
+  async #step(): Promise<boolean> {
+    const { database, shapes, registration, pace, freeSlots } = this.#options;
+    const slots = freeSlots();
+    this.#heldHadLastTurn = this.#heldAreDue && !this.#heldHadLastTurn;
+    if (this.#heldHadLastTurn) {
+      this.#heldAreDue = false;
+      await this.#promote(slots);
+      return true;
+    }
+
+    const limit = Math.min(Math.max(slots * pace.maxJobSize, this.#lookAhead), MAX_PAGE_EVENTS);
+    const page = await readPage(database, shapes, registration, limit, this.#timeoutMs);
+    if (!page) return false;
+    this.#awaitsJob = page.barred || page.backfilling;
+    if (page.to !== null) {
+      const jobs = await this.#dispatch(page, slots);
+      if (jobs === undefined) return true;
+      const starved = page.more && page.events.length === limit && jobs < slots;
+      this.#lookAhead = starved ? Math.min(limit * 4, MAX_LOOK_AHEAD) : 0;
+    }
+
+    if (page.dueMs !== null && page.dueMs <= 0) this.#heldAreDue = true;
+    else this.#wakeIn(page.dueMs);
+    if (page.barred) return this.#heldAreDue;
+    if (page.backfilling && !page.more) return (await this.#backfill()) || this.#heldAreDue;
+    return page.more || this.#heldAreDue;
+  }
+
+  /** Resolves to the number of jobs made, or undefined if another worker was first. */
+  async #dispatch(page: Page, slots: number): Promise<number | undefined> {
+    const { database, handler, registration, pace, onJobs } = this.#options;
+    const { definition } = handler;
+    const wanted = page.events
+      .filter((event) => isWanted(definition, event))
+      .map((event) => ({ event, key: keyOf(definition, event) }));
+    const { minJobSize, maxJobSize } = pace;
+    const { jobs, rest } = pack(wanted, { jobs: slots, minJobSize, maxJobSize, interleave: handler.concurrency > 1 });
+    const contents = new Map(jobs.map((job) => [newJobId(), job]));
+    const all = rest.length === 0 && jobs.length === 1 ? (jobs[0] as KeyedEvent[]) : ([] as KeyedEvent[]).concat(...jobs, rest);
+
+    const result = await value<{ jobs: number; blocked: number[] } | null>(
+      database,
+      "select rowcall.dispatch($1, $2, $3, $4, $5, $6, $7, $8)",
+      [
+        registration.id,
+        registration.fingerprint,
+        page.from,
+        page.to,
+        arrayLiteral(all.map(({ event }) => event.id)),
+        arrayLiteral(all.map(({ key }) => key)),
+        arrayLiteral([...contents.keys()]),
+        arrayLiteral(jobs.map((job) => job.length)),
+      ],
+      { name: "rowcall_dispatch", timeoutMs: this.#timeoutMs },
+    );
+    if (!result) return undefined;
+
+    this.moves++;
+    if (result.blocked.length > 0) {
+      const blocked = new Set<Key>(result.blocked);
+      for (const [id, job] of contents) contents.set(id, job.filter(({ key }) => !blocked.has(key)));
+    }
+    if (rest.length > 0) this.#heldAreDue = true;
+    if (result.jobs > 0) await onJobs(result.jobs, contents);
+    return result.jobs;
+  }
+
+  async #promote(slots: number): Promise<void> {
+    const { database, registration, pace, onJobs } = this.#options;
+    const jobs = await value<number>(
+      database,
+      "select rowcall.promote($1, $2, $3, $4, $5)",
+      [registration.id, registration.fingerprint, Array.from({ length: slots }, newJobId), pace.minJobSize, pace.maxJobSize],
+      { name: "rowcall_promote", timeoutMs: this.#timeoutMs },
+    );
+    if (jobs === 0) return;
+    this.moves++;
+    await onJobs(jobs);
+  }
+
+  /** Runs only when the log is drained, and leaves a slot for live events if there is more than one. */
+  async #backfill(): Promise<boolean> {
+    const { database, handler, registration, pace, freeSlots } = this.#options;
+    const slots = freeSlots() - (handler.concurrency > 1 ? 1 : 0);
+    if (slots <= 0) return false;
+    await database.rows("select rowcall.backfill_step($1, $2)", [registration.id, Math.min(slots * pace.maxJobSize, 5000)], {
+      timeoutMs: this.#timeoutMs,
+    });
+    return true;
+  }
+}

@@ -1,0 +1,38 @@
+/** A job should take about this long. Longer would save little, and would share work out less evenly. */
+export const JOB_TARGET_MS = 200;
+const MAX_JOB_SIZE = 1000;
+/** About what a job costs in round trips. Work that takes less than this is not worth splitting. */
+const JOB_COST_MS = 2;
+
+/** Learns how fast a handler is, and from that how many events to pack into a job. */
+export class Pace {
+  /** Until there is a measurement, every event gets its own job. */
+  msPerEvent = JOB_TARGET_MS;
+  #measured = false;
+  readonly #batchSize: number;
+
+  constructor(batchSize: number) {
+    this.#batchSize = batchSize;
+  }
+
+  record(events: number, ms: number): void {
+    if (events === 0) return;
+    const sample = ms / events;
+    // Quick to believe that a handler is faster: a job that overruns hands its events back.
+    const weight = !this.#measured ? 1 : sample < this.msPerEvent ? 0.5 : 0.1;
+    this.msPerEvent += (Math.min(sample, JOB_TARGET_MS) - this.msPerEvent) * weight;
+    this.#measured = true;
+  }
+
+  get maxJobSize(): number {
+    return this.#eventsIn(JOB_TARGET_MS);
+  }
+
+  get minJobSize(): number {
+    return this.#eventsIn(JOB_COST_MS);
+  }
+
+  #eventsIn(ms: number): number {
+    return Math.max(this.#batchSize, Math.min(MAX_JOB_SIZE, Math.floor(ms / this.msPerEvent)));
+  }
+}

@@ -1,0 +1,130 @@
+import type { QueryArrayConfig, QueryArrayResult, QueryConfig, QueryResult, QueryResultRow } from "pg";
+import type { Logger } from "pino";
+
+// biome-ignore lint/suspicious/noExplicitAny: an untyped row should be as easy to use as one from pg
+export type AnyRow = Record<string, any>;
+
+/** What can happen to a table. */
+export type Op = "insert" | "update" | "delete" | "truncate";
+
+/** Row types by table name. `rowcall types` fills it in; until then, any table is accepted. */
+// biome-ignore lint/suspicious/noEmptyInterface: it exists to be augmented
+export interface Tables {}
+
+type TableName = keyof Tables | (string & {});
+type RowOf<Table> = Table extends keyof Tables ? Tables[Table] : AnyRow;
+type Column<Row> = keyof Row & string;
+
+interface Change<Kind extends Op, Row, Old, Changed> {
+  /** The same on every retry and replay, so it can serve as an idempotency key. */
+  id: string;
+  /** Schema-qualified, and quoted as SQL needs. */
+  table: string;
+  op: Kind;
+  /** The row after the change; for a delete, the deleted row. */
+  row: Row;
+  /** The row before an update. */
+  old: Old;
+  /** The columns that an update changed. */
+  changed: Changed[];
+  /** When the change was made, by the database's clock. */
+  at: Date;
+  /** Counts from 1. */
+  attempt: number;
+  /** What the writer put in `set local rowcall.origin`. */
+  origin: string | null;
+}
+
+/** One change to one row. The type narrows on `op`. */
+export type RowEvent<Row = AnyRow, On extends Op = Op> = {
+  insert: Change<"insert", Row, null, Column<Row>>;
+  update: Change<"update", Row, Row, Column<Row>>;
+  delete: Change<"delete", Row, null, Column<Row>>;
+  truncate: Change<"truncate", null, null, Column<Row>>;
+}[On];
+
+/** Runs SQL, as the `query` of `pg` does. */
+export interface Queryable {
+  query<Row extends unknown[] = unknown[]>(
+    config: QueryArrayConfig<unknown[]>,
+    values?: readonly unknown[],
+  ): Promise<QueryArrayResult<Row>>;
+  query<Row extends QueryResultRow = AnyRow>(
+    query: string | QueryConfig<unknown[]>,
+    values?: readonly unknown[],
+  ): Promise<QueryResult<Row>>;
+}
+
+/** What a handler is given beside its event. */
+export interface Context {
+  /** With `transaction: true`, the transaction that also completes the event. */
+  db: Queryable;
+  /** Bound to the handler and the event. */
+  log: Logger;
+  /** Aborts at the timeout, and if this worker may have lost the event to another. */
+  signal: AbortSignal;
+}
+
+/** The delay in milliseconds after the given attempt has failed. */
+export type Backoff = (attempt: number) => number;
+
+interface CommonOptions<Row, On extends Op> {
+  /** Identifies the handler's cursor. Default: the file's name. */
+  name?: string;
+  /** Default: `["insert"]`. */
+  on?: readonly On[];
+  /** An update counts only if one of these changed. */
+  columns?: readonly Column<Row>[];
+  /** Skips the events for which it returns false. It runs in the worker. */
+  when?: (event: RowEvent<Row, NoInfer<On>>) => boolean;
+  /** Events with one key run one at a time, in order. Default: `"row"`, which is by primary key. */
+  order?: "row" | "table" | "none" | { by: readonly Column<Row>[] };
+  /** Whether a dead letter lets its key's later events run (the default), or holds them until it is resolved. */
+  onDead?: "continue" | "hold";
+  /** Writes through `ctx.db` commit together with the event's completion, so they happen exactly once. */
+  transaction?: boolean;
+  /** Default: 40 attempts. The first delay is a second, and it doubles up to an hour. */
+  retry?: { attempts?: number; backoffMs?: number | Backoff } | Backoff;
+  /** For one call. Default: 60,000. */
+  timeoutMs?: number;
+  /** Calls at once in each worker. Default: 10. */
+  concurrency?: number;
+  /** At most `limit` events in `perMs` (default 1,000), evenly spaced, across all workers. */
+  rateLimit?: { limit: number; perMs?: number };
+  /** Also handle the rows that a source's first import brings in. Default: false. */
+  imports?: boolean;
+}
+
+type Handling<Row, On extends Op> =
+  | { handle(event: RowEvent<Row, On>, ctx: Context): unknown; handleBatch?: never; batchSize?: never }
+  | {
+      /** If it throws, the batch is halved until the events that fail are alone. */
+      handleBatch(events: RowEvent<Row, On>[], ctx: Context): unknown;
+      /** The most events in one call. Default: 100. */
+      batchSize?: number;
+      handle?: never;
+    };
+
+/** The options of `defineHandler`. */
+export type HandlerOptions<Row = AnyRow, On extends Op = "insert", Table extends string = string> = {
+  /** Written as in SQL: `users`, `twilio.message`, `"Shop"."Order Items"`. */
+  table: Table;
+} & CommonOptions<NoInfer<Row>, On> &
+  Handling<NoInfer<Row>, NoInfer<On>>;
+
+/** What `defineHandler` returns. */
+export interface Handler {
+  readonly name?: string;
+  readonly table: string;
+}
+
+/**
+ * Declares what to do when a table's rows change. Export the result as the default of a file in
+ * `handlers/`, or give it a `name` and pass it to `startWorker`.
+ */
+export function defineHandler<Row = never, On extends Op = "insert", Table extends TableName = TableName>(
+  options: HandlerOptions<[Row] extends [never] ? RowOf<Table> : Row, On, Table>,
+): Handler {
+  // Options are checked when the handler is loaded, where the error can name its file.
+  return options;
+}

@@ -1,0 +1,29 @@
+// Registered symbols, so that these work even when a handler imports another copy of the package.
+const PERMANENT = Symbol.for("rowcall.permanent");
+const RETRY_AFTER = Symbol.for("rowcall.retryAfter");
+
+/** Throw it from a handler to make the event a dead letter at once. */
+export class PermanentError extends Error {
+  override readonly name: string = "PermanentError";
+
+  constructor(message: string, options?: ErrorOptions) {
+    super(message, options);
+    Object.defineProperty(this, PERMANENT, { value: true });
+  }
+}
+
+/** Throw it from a handler to choose the delay before the next attempt. It still uses up an attempt. */
+export class RetryAfterError extends Error {
+  override readonly name: string = "RetryAfterError";
+
+  constructor(delayMs: number, message = `retry asked for after ${delayMs} ms`, options?: ErrorOptions) {
+    super(message, options);
+    if (!Number.isFinite(delayMs)) throw new TypeError("RetryAfterError takes a delay in milliseconds first.");
+    Object.defineProperty(this, RETRY_AFTER, { value: Math.max(0, delayMs) });
+  }
+}
+
+type Marked = { [PERMANENT]?: true; [RETRY_AFTER]?: number } | null | undefined;
+
+export const isPermanent = (error: unknown): boolean => (error as Marked)?.[PERMANENT] === true;
+export const requestedDelay = (error: unknown): number | undefined => (error as Marked)?.[RETRY_AFTER];

@@ -1,0 +1,41 @@
+import { rule } from "../check.ts";
+import { type Config, checkConfig } from "../config.ts";
+import { withDatabase } from "../database/database.ts";
+import { RowcallError } from "../errors.ts";
+import { JOB_SCHEMA } from "../jobs/migrate.ts";
+import { createLogger } from "../log.ts";
+import { changeSchema } from "./locking.ts";
+import { readInstallation } from "./schema.ts";
+import { readTriggers } from "./triggers.ts";
+
+/**
+ * Removes Rowcall's triggers and schemas. Unless forced, it refuses while any event is pending or dead.
+ * Resolves to false if Rowcall was not installed.
+ */
+export async function uninstall(options: Config & { force?: boolean } = {}): Promise<boolean> {
+  checkConfig(options, "uninstall", { force: rule.flag });
+  return withDatabase(options, (database) =>
+    changeSchema(database, { log: options.logger ?? createLogger() }, async (sql) => {
+      if (!(await readInstallation(sql))) return false;
+
+      const refuseIfUnfinished = async (): Promise<void> => {
+        if (options.force) return;
+        const unfinished = await sql.rows<{ name: string; pending: string; dead: string }>(
+          "select name, pending, dead from rowcall.status where pending + dead > 0 order by name",
+        );
+        if (unfinished.length === 0) return;
+        const list = unfinished.map(({ name, pending, dead }) => `${name} has ${pending} pending and ${dead} dead`);
+        throw new RowcallError(
+          "events_pending",
+          `Uninstalling would lose events: ${list.join("; ")}. Finish them with \`rowcall run --once\` and \`rowcall dead\`, or drop them with --force.`,
+        );
+      };
+      // Once before locking any table, and again when no more events can come.
+      await refuseIfUnfinished();
+      for (const { name, table } of await readTriggers(sql)) await sql.rows(`drop trigger "${name}" on ${table}`);
+      await refuseIfUnfinished();
+      await sql.rows(`drop schema rowcall, ${JOB_SCHEMA} cascade`);
+      return true;
+    }),
+  );
+}

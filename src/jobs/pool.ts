@@ -1,0 +1,104 @@
+import { runTaskList, type WorkerPool } from "graphile-worker";
+import type pg from "pg";
+import { MAX_TIMER_MS } from "../check.ts";
+import { type Database, ignore } from "../database/database.ts";
+import { JOB_SCHEMA, silent } from "./migrate.ts";
+
+export interface JobPoolOptions {
+  database: Database;
+  handlerId: number;
+  /** graphile-worker's id for the handler's task. */
+  taskId: number;
+  concurrency: number;
+  /** A number that changes when the worker's lease lapses, or undefined while it may not claim jobs. */
+  term(): number | undefined;
+  lapsedSince(term: number): boolean;
+  /** Runs a job to its end, and never rejects. */
+  run(jobId: string): Promise<void>;
+  onError(error: unknown): void;
+}
+
+/**
+ * One handler's graphile-worker pool, which claims that handler's jobs, runs them and completes them.
+ *
+ * It reaches Postgres through a stand-in for pg.Pool, which changes three things. It does not listen or
+ * poll, since the worker does that once for all handlers. It claims nothing without a valid lease. And it
+ * never sees an error, on which it would shut down or sleep for minutes; what a failed claim or completion
+ * leaves behind is put right by the heartbeat.
+ */
+export class JobPool {
+  readonly #options: JobPoolOptions;
+  readonly #pool: WorkerPool;
+  readonly #claims = new Set<Promise<unknown>>();
+  #stopped = false;
+
+  constructor(options: JobPoolOptions) {
+    this.#options = options;
+    const client = { query: (query: pg.QueryConfig) => this.#query(query), release: ignore };
+    // graphile-worker asks for its listening connection with a callback, which is left waiting.
+    const standIn = { connect: (callback?: unknown) => (callback ? undefined : Promise.resolve(client)) };
+    this.#pool = runTaskList(
+      {
+        schema: JOB_SCHEMA,
+        concurrency: options.concurrency,
+        noHandleSignals: true,
+        logger: silent,
+        pollInterval: MAX_TIMER_MS,
+        minResetLockedInterval: 3_600_000,
+        maxResetLockedInterval: 7_200_000,
+        preset: { worker: { completeJobBatchDelay: 20 } },
+      },
+      { [`handler_${options.handlerId}`]: (_payload, { job }) => options.run(job.id) },
+      standIn as unknown as pg.Pool,
+    );
+  }
+
+  /** The name under which it locks jobs. */
+  get id(): string {
+    return this.#pool.id;
+  }
+
+  /** Has idle slots claim up to `count` jobs, and resolves once they have started them. */
+  async claim(count: number): Promise<void> {
+    if (!this.#stopped) this.#pool.nudge(count);
+    await new Promise(setImmediate);
+    await this.claimsBack();
+  }
+
+  /** Resolves when the claims now under way have come back, and their jobs have started. */
+  async claimsBack(): Promise<void> {
+    await Promise.all(this.#claims);
+    await new Promise(setImmediate);
+  }
+
+  /** Resolves when the running jobs have ended. */
+  async stop(): Promise<void> {
+    this.#stopped = true;
+    await this.#pool.gracefulShutdown();
+  }
+
+  async #query(query: pg.QueryConfig): Promise<{ rows: unknown[] }> {
+    if (!query.name?.startsWith("get_job")) return { rows: await this.#send(query) };
+
+    const term = this.#options.term();
+    if (term === undefined) return { rows: [] };
+    const claim = this.#send(query);
+    this.#claims.add(claim);
+    const rows = await claim;
+    this.#claims.delete(claim);
+    // If the lease lapsed meanwhile, another worker may have the job by now.
+    return { rows: this.#options.lapsedSince(term) ? [] : rows };
+  }
+
+  async #send({ text, values, name }: pg.QueryConfig): Promise<unknown[]> {
+    // Its only unnamed statements register its task and look up the task's id. Install has done the first,
+    // and graphile-worker would never repeat the second if it failed.
+    if (!name) return [{ id: this.#options.taskId, identifier: `handler_${this.#options.handlerId}` }];
+    try {
+      return await this.#options.database.rows(text, values, { name, timeoutMs: 20_000 });
+    } catch (error) {
+      this.#options.onError(error);
+      return [];
+    }
+  }
+}

@@ -1,0 +1,246 @@
+import pLimit from "p-limit";
+import type { Logger } from "pino";
+import { type Database, value } from "../database/database.ts";
+import { JOB_TARGET_MS, type Pace } from "../dispatch/pace.ts";
+import type { Key } from "../event/key.ts";
+import { toRowEvent } from "../event/logged.ts";
+import { isWanted } from "../event/select.ts";
+import type { RowEvent } from "../handler/define.ts";
+import { requestedDelay } from "../handler/outcomes.ts";
+import type { ResolvedHandler } from "../handler/resolve.ts";
+import { sleep } from "../time.ts";
+import { Call } from "./call.ts";
+import { toFailure } from "./failure.ts";
+import { autocommitDb, inTransaction, NotStarted } from "./handler-db.ts";
+import { isTakeover, Ledger } from "./ledger.ts";
+import type { Item, JobContents } from "./load.ts";
+import { depthOf, loopError, refuseIfUnrunnable } from "./refuse.ts";
+
+/** What all of a handler's jobs share. */
+export interface JobEnvironment {
+  database: Database;
+  handler: ResolvedHandler;
+  handlerId: number;
+  table: string;
+  workerId: string;
+  maxDepth: number;
+  log: Logger;
+  pace: Pace;
+  /** Repeats a write until it works, or until there is no point. */
+  persist(write: () => Promise<void>): Promise<void>;
+  /** A job that is still running has handed events back. */
+  onHandedBack(): void;
+}
+
+/** Most crashes are no event's fault, so a job is only suspected when it has been through this many. */
+const SUSPECT_AFTER_CRASHES = 2;
+/** Suspects run one at a time in a process, so that the guilty one takes no other with it. */
+const aloneAmongSuspects = pLimit(1);
+
+const WATCH_EVERY_MS = 50;
+const YIELD_EVERY_MS = 5;
+
+/** Runs one job's events in turn. Each of them succeeds, fails or is handed back by itself. */
+export class Job {
+  readonly #env: JobEnvironment;
+  readonly #items: readonly Item[];
+  readonly #suspected: boolean;
+  readonly #ledger: Ledger;
+  readonly #leaseHolds: () => boolean;
+  #halted: AbortController | undefined;
+  #interrupted = false;
+  #call: Call | undefined;
+  /** The events now being tried, as a batch or in halves of one. */
+  #current: { items: readonly Item[]; since: number } | undefined;
+  readonly #failedKeys = new Set<Key>();
+  /** Keys with a finished event that a crash would bring back. Their next event must wait for a checkpoint. */
+  readonly #unsavedKeys = new Set<Key>();
+
+  constructor(env: JobEnvironment, id: string, { items, crashes }: JobContents, leaseHolds: () => boolean) {
+    this.#env = env;
+    this.#items = items;
+    this.#suspected = crashes >= SUSPECT_AFTER_CRASHES;
+    this.#leaseHolds = leaseHolds;
+    const last = items.at(-1)?.index;
+    this.#ledger = new Ledger(env.database, id, last === undefined ? 65_536 : last + 1, env.persist);
+    if (last === undefined) this.#ledger.finished = 65_535;
+  }
+
+  /** Lets the running call finish, and hands the rest back. */
+  halt(): void {
+    this.#halted ??= new AbortController();
+    this.#halted.abort();
+  }
+
+  /** Also asks the running call to stop, since another worker may be running its event. */
+  interrupt(): void {
+    this.#interrupted = true;
+    this.halt();
+    this.#call?.abort(new Error("This worker lost its lease, so another may have taken the event over."));
+  }
+
+  /** Resolves to whether the handler has held events, which may be due now. Never rejects. */
+  async run(): Promise<boolean> {
+    const { handler, pace } = this.#env;
+    const ledger = this.#ledger;
+    const batchSize = this.#suspected ? 1 : handler.batchSize;
+    const startedAt = performance.now();
+    const watch =
+      this.#items.length > batchSize && !this.#suspected
+        ? setInterval(() => this.#handBackIfSlow(startedAt), WATCH_EVERY_MS)
+        : undefined;
+
+    let yieldedAt = startedAt;
+    let at = 0;
+    for (; at < this.#items.length; at += batchSize) {
+      const items = this.#items.slice(at, at + batchSize);
+      if ((items[0] as Item).index >= ledger.returnFrom) break;
+      const since = performance.now();
+      this.#current = { items, since };
+      if (since - yieldedAt > YIELD_EVERY_MS) {
+        // A handler that never waits would otherwise keep heartbeats and other handlers from running.
+        await new Promise(setImmediate);
+        yieldedAt = performance.now();
+      }
+      await (this.#suspected ? aloneAmongSuspects(() => this.#trySuspect(items)) : this.#try(items));
+    }
+    clearInterval(watch);
+    pace.record(Math.min(at, this.#items.length), performance.now() - startedAt);
+    await ledger.settle();
+    return ledger.eventsHeld;
+  }
+
+  /** One slow event must not hold up the other keys that were packed with it. */
+  #handBackIfSlow(jobStartedAt: number): void {
+    const last = this.#current?.items.at(-1);
+    if (!this.#current || !last || last.index + 1 >= this.#ledger.returnFrom) return;
+    const now = performance.now();
+    const usualMs = this.#env.pace.msPerEvent * this.#current.items.length;
+    const stuck = now - this.#current.since > Math.max(WATCH_EVERY_MS, 4 * usualMs);
+    if (!stuck && now - jobStartedAt < 3 * JOB_TARGET_MS) return;
+    this.#ledger.returnFrom = last.index + 1;
+    void this.#ledger.settle().then(this.#env.onHandedBack);
+  }
+
+  async #trySuspect(items: readonly Item[]): Promise<void> {
+    const { index } = items[0] as Item;
+    if (this.#mustStop(index)) return;
+    await this.#ledger.suspect(index);
+    await this.#try(items);
+    await this.#ledger.checkpoint();
+  }
+
+  /** If it must, this also hands back the events from `index` on. */
+  #mustStop(index: number): boolean {
+    if (this.#halted?.signal.aborted || this.#ledger.lost || !this.#leaseHolds()) {
+      this.#ledger.returnFrom = Math.min(this.#ledger.returnFrom, index);
+    }
+    return index >= this.#ledger.returnFrom;
+  }
+
+  async #try(given: readonly Item[]): Promise<void> {
+    const { handler } = this.#env;
+    const ledger = this.#ledger;
+    const first = (given[0] as Item).index;
+    const last = (given.at(-1) as Item).index;
+    if (this.#mustStop(first)) return;
+    const items = this.#failedKeys.size > 0 ? given.filter(({ key }) => !this.#failedKeys.has(key)) : given;
+
+    try {
+      const events: RowEvent[] = [];
+      let cause: string | null = null;
+      let repeatsKey = false;
+      for (const item of items) {
+        const event = this.#admit(item);
+        if (!event) continue;
+        events.push(event);
+        repeatsKey ||= this.#unsavedKeys.has(item.key);
+        if (depthOf(item.event.cause) > depthOf(cause)) cause = item.event.cause;
+      }
+      if (events.length > 0) {
+        if (cause !== null && depthOf(cause) >= this.#env.maxDepth) {
+          throw await loopError(this.#env.database, cause, this.#env.handlerId);
+        }
+        if (handler.transaction) {
+          await ledger.saveFailures();
+        } else if (repeatsKey) {
+          this.#unsavedKeys.clear();
+          await ledger.checkpoint();
+        }
+        if (handler.msPerEvent > 0) await this.#waitForTurn(events.length);
+        if (this.#mustStop(first)) return;
+        await this.#invoke(events, cause, first, last);
+        if (!handler.transaction) for (const { key } of items) if (key !== null) this.#unsavedKeys.add(key);
+      }
+    } catch (error) {
+      if (error instanceof NotStarted || isTakeover(error)) {
+        if (error instanceof NotStarted) await sleep(250);
+        ledger.returnFrom = Math.min(ledger.returnFrom, first);
+        return;
+      }
+      // A request to back off is meant for the whole batch, unless it would be the end of one of its events.
+      const backsOff = requestedDelay(error) !== undefined && items.every(({ attempts }) => attempts + 1 < handler.attempts);
+      if (items.length > 1 && !backsOff) {
+        const half = Math.ceil(items.length / 2);
+        await this.#try(items.slice(0, half));
+        await this.#try(items.slice(half));
+        return;
+      }
+      for (const item of items) if (!this.#failedKeys.has(item.key)) this.#fail(item, error);
+    }
+    ledger.finished = last;
+  }
+
+  /** The event to hand to the handler, or undefined if it is to be skipped. */
+  #admit(item: Item): RowEvent | undefined {
+    const { handler, table } = this.#env;
+    if (!isWanted(handler.definition, item.event)) return undefined;
+    refuseIfUnrunnable(item, handler.attempts);
+    const event = toRowEvent(item.event, table, item.attempts + 1);
+    if (!handler.when) return event;
+    const verdict: unknown = handler.when(event);
+    if (verdict instanceof Promise) {
+      verdict.catch(() => {});
+      throw new TypeError('"when" returned a promise. It must not be async; make that check in "handle" instead.');
+    }
+    return verdict ? event : undefined;
+  }
+
+  async #waitForTurn(events: number): Promise<void> {
+    const { database, handler, handlerId } = this.#env;
+    const waitMs = await value<number>(database, "select rowcall.take_turn($1, $2)", [handlerId, events * handler.msPerEvent], {
+      name: "rowcall_take_turn",
+      timeoutMs: 20_000,
+    }).catch((cause) => {
+      throw new NotStarted("the rate limit could not be checked", { cause });
+    });
+    this.#halted ??= new AbortController();
+    if (waitMs > 0) await sleep(waitMs, this.#halted.signal);
+  }
+
+  #invoke(events: RowEvent[], cause: string | null, first: number, last: number): Promise<void> {
+    const { database, handler, handlerId, workerId, log } = this.#env;
+    const call = new Call();
+    this.#call = call;
+    const marks = { workerId, cause: cause === null ? `${handlerId}` : `${cause},${handlerId}` };
+    if (!handler.transaction) return call.run(handler, events, log, () => autocommitDb(database, call, marks));
+    return inTransaction(database, call, marks, this.#ledger.fence(first, last), (db) => {
+      // The wait for a connection may have been long.
+      if (this.#mustStop(first)) throw new NotStarted("the job was halted");
+      return call.run(handler, events, log, () => db);
+    });
+  }
+
+  #fail(item: Item, error: unknown): void {
+    const { handler, log } = this.#env;
+    const failure = toFailure(handler, item, error, this.#interrupted);
+    const followers = item.key === null ? [] : this.#items.filter(({ key, index }) => key === item.key && index > item.index);
+    if (item.key !== null) this.#failedKeys.add(item.key);
+    this.#ledger.fail(failure, followers.map(({ index }) => index));
+
+    const { attempt, message, code, stack, delay_ms } = failure;
+    const fields = { event: item.event.id, attempt, error: { message, code, stack } };
+    if (delay_ms === undefined) log.error(fields, `Event ${item.event.id} is now a dead letter; see \`rowcall dead list\`.`);
+    else log.warn(fields, `Event ${item.event.id} failed; retrying in ${(delay_ms / 1000).toFixed(1)} s.`);
+  }
+}

@@ -1,0 +1,44 @@
+import { type Sql, value } from "../database/database.ts";
+import { PermanentError } from "../handler/outcomes.ts";
+import type { Item } from "./load.ts";
+
+// The reasons for which an event becomes a dead letter without being run.
+
+const MAX_STRIKES = 3;
+
+const refusal = (code: string, message: string): Error =>
+  Object.assign(new PermanentError(message), { code, stack: undefined });
+
+export function refuseIfUnrunnable({ event, strikes, attempts }: Item, maxAttempts: number): void {
+  if (strikes >= MAX_STRIKES || (strikes > 0 && attempts >= maxAttempts)) {
+    throw refusal(
+      "crash",
+      "The worker's process exited or hung each time that it ran this event. Look for process.exit, an uncaught error, an endless loop or a lack of memory.",
+    );
+  }
+  if (!event.data && event.op !== "truncate") {
+    throw refusal(
+      "row_too_large",
+      'The row was over 100 MB as text, so the write went through but its values were not logged. Keep the large column out of the log with "omit".',
+    );
+  }
+}
+
+/** How many handlers' writes led to an event. */
+export const depthOf = (cause: string | null): number => (cause === null ? 0 : cause.split(",").length);
+
+/** Names the handlers that keep causing each other's events. */
+export async function loopError(sql: Sql, cause: string, handlerId: number): Promise<Error> {
+  const chain = cause.split(",");
+  const loop = [...chain.slice(Math.max(0, chain.lastIndexOf(String(handlerId)))), String(handlerId)];
+  const names = await value<string>(
+    sql,
+    `select string_agg(coalesce(h.name, '?'), ' → ' order by n)
+     from unnest($1::text[]) with ordinality step(id, n) left join rowcall.handler h on h.id::text = step.id`,
+    [loop],
+  );
+  return refusal(
+    "loop",
+    `Stopped a loop at depth ${chain.length}: ${names}. Each of these handlers' writes fires the next. Break it with "columns" or "when", or raise maxDepth.`,
+  );
+}

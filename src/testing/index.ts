@@ -1,0 +1,2 @@
+export { startDatabase, type TestDatabase } from "./database.ts";
+export { TwilioStandIn } from "./twilio/stand-in.ts";

@@ -1,0 +1,141 @@
+import type { Logger } from "pino";
+import type { Database } from "../database/database.ts";
+import { Dispatcher, type KeyedEvent } from "../dispatch/dispatcher.ts";
+import { Pace } from "../dispatch/pace.ts";
+import type { Shapes } from "../event/shape.ts";
+import type { ResolvedHandler } from "../handler/resolve.ts";
+import type { Registration } from "../install/registry.ts";
+import { JobPool } from "../jobs/pool.ts";
+import { Job, type JobEnvironment } from "../run/job.ts";
+import { type JobContents, loadJob } from "../run/load.ts";
+import type { Lease } from "./lease.ts";
+import type { Trouble } from "./trouble.ts";
+
+/** What all of a worker's handlers share. */
+export interface Shared {
+  database: Database;
+  shapes: Shapes;
+  lease: Lease;
+  trouble: Trouble;
+  workerId: string;
+  maxDepth: number;
+  log: Logger;
+}
+
+/** No more is dispatched while a handler's running jobs hold this much row text. */
+const MAX_BYTES_IN_FLIGHT = 16 * 1024 * 1024;
+
+/** One handler in one worker: its dispatcher, its graphile-worker pool and its running jobs. */
+export class Runner {
+  readonly handler: ResolvedHandler;
+  /** With this worker's fingerprint, which may not be the registered one. */
+  readonly registration: Registration;
+  readonly dispatcher: Dispatcher;
+  readonly pool: JobPool;
+  /** Undefined for a job that is still being loaded. */
+  readonly jobs = new Map<string, Job | undefined>();
+  readonly log: Logger;
+  readonly #shared: Shared;
+  readonly #env: JobEnvironment;
+  #dispatched: Map<string, KeyedEvent[]> | undefined;
+  #bytes = 0;
+  #active = false;
+  #stopped = false;
+
+  constructor(shared: Shared, handler: ResolvedHandler, registration: Registration) {
+    const { database, shapes, lease, trouble, workerId, maxDepth } = shared;
+    const pace = new Pace(handler.batchSize);
+    this.handler = handler;
+    this.registration = registration;
+    this.log = shared.log.child({ handler: handler.name });
+    this.#shared = shared;
+    this.#env = {
+      database,
+      handler,
+      handlerId: registration.id,
+      table: registration.table,
+      workerId,
+      maxDepth,
+      log: this.log,
+      pace,
+      persist: trouble.persist,
+      onHandedBack: () => void this.dispatcher.wake({ held: true }),
+    };
+    this.pool = new JobPool({
+      database,
+      handlerId: registration.id,
+      taskId: registration.taskId,
+      concurrency: handler.concurrency,
+      term: () => (this.#active ? lease.term : undefined),
+      lapsedSince: (term) => lease.term !== term,
+      run: (jobId) => this.#run(jobId),
+      onError: trouble.report,
+    });
+    this.dispatcher = new Dispatcher({
+      database,
+      shapes,
+      handler,
+      registration,
+      pace,
+      freeSlots: () =>
+        this.#active && lease.term !== undefined && this.#bytes < MAX_BYTES_IN_FLIGHT ? handler.concurrency - this.jobs.size : 0,
+      onJobs: async (count, contents) => {
+        this.#dispatched = contents;
+        await this.pool.claim(count);
+        this.#dispatched = undefined;
+      },
+      onError: trouble.report,
+    });
+  }
+
+  /** False while the handler is paused, another definition of it is in force, or the worker is stopping. */
+  get active(): boolean {
+    return this.#active;
+  }
+
+  set active(active: boolean) {
+    this.#active = active && !this.#stopped;
+    if (!this.#active) for (const job of this.jobs.values()) job?.halt();
+  }
+
+  interrupt(): void {
+    for (const job of this.jobs.values()) job?.interrupt();
+  }
+
+  /** Resolves when the running calls have ended and all else has been handed back. */
+  async stop(): Promise<void> {
+    this.#stopped = true;
+    this.active = false;
+    await this.dispatcher.stop();
+    await this.pool.stop();
+  }
+
+  async #run(jobId: string): Promise<void> {
+    const { database, shapes, lease, trouble } = this.#shared;
+    const term = lease.term;
+    let bytes = 0;
+    let held = false;
+    this.jobs.set(jobId, undefined);
+    try {
+      const contents = this.#justDispatched(jobId) ?? (await trouble.persist(() => loadJob(database, shapes, jobId)));
+      for (const { event } of contents.items) bytes += event.bytes;
+      this.#bytes += bytes;
+      const job = new Job(this.#env, jobId, contents, () => term !== undefined && lease.term === term);
+      this.jobs.set(jobId, job);
+      if (!this.#active) job.halt();
+      held = await job.run();
+    } catch (error) {
+      // The job stays in the database, where the next heartbeat of any worker finds it.
+      trouble.report(error);
+    }
+    this.#bytes -= bytes;
+    this.jobs.delete(jobId);
+    if (held) this.dispatcher.wake({ held });
+    else this.dispatcher.jobEnded();
+  }
+
+  #justDispatched(jobId: string): JobContents | undefined {
+    const items = this.#dispatched?.get(jobId)?.map(({ event, key }, at) => ({ index: at + 1, event, key, attempts: 0, strikes: 0 }));
+    return items && { items, crashes: 0 };
+  }
+}
