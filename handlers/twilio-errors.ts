@@ -35,6 +35,8 @@ export function toHandlerError(cause: unknown): Error {
   const reason = PERMANENT[code] ?? SET_UP[code];
   const Kind = PERMANENT[code] ? PermanentError : Error;
   const detail = [statusOf(cause) ? `HTTP ${statusOf(cause)}` : "no answer", code].filter(Boolean).join(", ");
-  const message = reason ? `Twilio refused the text with error ${code}: ${reason}.` : `The request to Twilio failed (${detail}).`;
+  const message = reason
+    ? `Twilio refused the text with error ${code}: ${reason}.`
+    : `The request to Twilio failed (${detail}).`;
   return Object.assign(new Kind(message, { cause }), { code: code || undefined });
 }

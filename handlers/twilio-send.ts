@@ -19,12 +19,19 @@ interface MessagePage {
 /** The part of Twilio's client that is used, so that these types do not need the SDK. */
 interface Client {
   messages: {
-    create(text: { to: string; body: string; from?: string; messagingServiceSid?: string; statusCallback?: string }): Promise<{ sid: string }>;
+    create(text: {
+      to: string;
+      body: string;
+      from?: string;
+      messagingServiceSid?: string;
+      statusCallback?: string;
+    }): Promise<{ sid: string }>;
     page(filter: { to: string; pageSize: number }): Promise<unknown>;
   };
 }
 
-export interface TwilioSendOptions extends Pick<HandlerOptions, "name" | "retry" | "concurrency" | "rateLimit" | "onDead"> {
+export interface TwilioSendOptions
+  extends Pick<HandlerOptions, "name" | "retry" | "concurrency" | "rateLimit" | "onDead"> {
   /** Your Twilio SDK client. */
   client: Client;
   /** The outbox, with the columns `id`, `to`, `body`, `sid` and `send_started_at`, and perhaps `from`. */
@@ -54,14 +61,22 @@ const sameText = (listed: string, body: string): boolean =>
   letters(listed.replace(/^Sent from your Twilio trial account - /, "")) === letters(body);
 
 /** The sid of a text like this one that Twilio took since `startedAt`, and that no other row accounts for. */
-async function findSent(client: Client, db: Queryable, table: string, row: OutboxRow, startedAt: Date): Promise<string | undefined> {
+async function findSent(
+  client: Client,
+  db: Queryable,
+  table: string,
+  row: OutboxRow,
+  startedAt: Date,
+): Promise<string | undefined> {
   const isRecent = ({ dateCreated }: ListedMessage): boolean => +dateCreated >= +startedAt - CLOCK_SKEW_MS;
   const alike: string[] = [];
   try {
     // A date filter would drop a text that is still queued.
     let page = (await client.messages.page({ to: row.to, pageSize: 100 })) as MessagePage | undefined;
     while (page?.instances.some(isRecent)) {
-      const matching = page.instances.filter((m) => isRecent(m) && m.direction !== "inbound" && sameText(m.body, row.body));
+      const matching = page.instances.filter(
+        (m) => isRecent(m) && m.direction !== "inbound" && sameText(m.body, row.body),
+      );
       alike.push(...matching.map(({ sid }) => sid));
       page = await page.nextPage();
     }
@@ -79,11 +94,22 @@ async function findSent(client: Client, db: Queryable, table: string, row: Outbo
  * sid looks for the text at Twilio before it sends again.
  */
 export function twilioSend(options: TwilioSendOptions): Handler {
-  const { client, table, from, messagingServiceSid, statusCallback, lookForMs = 180_000, ...common } = options;
+  const {
+    client,
+    table,
+    from,
+    messagingServiceSid,
+    statusCallback,
+    lookForMs = 180_000,
+    ...common
+  } = options;
   checkOptions(
     { client, from, messagingServiceSid, statusCallback, lookForMs },
     {
-      client: required({ expected: "a Twilio SDK client", test: (value) => isObject(value) && "messages" in value }),
+      client: required({
+        expected: "a Twilio SDK client",
+        test: (value) => isObject(value) && "messages" in value,
+      }),
       from: rule.text,
       messagingServiceSid: rule.text,
       statusCallback: rule.text,
@@ -106,7 +132,9 @@ export function twilioSend(options: TwilioSendOptions): Handler {
         .catch((cause) => {
           if (codeOf(cause) !== "42703") throw cause;
           const fix = `alter table ${table} add sid text unique, add send_started_at timestamptz`;
-          throw new RowcallError("no_such_column", `An outbox needs an "id" and two more columns: ${fix};`, { cause });
+          throw new RowcallError("no_such_column", `An outbox needs an "id" and two more columns: ${fix};`, {
+            cause,
+          });
         });
       const state = found.rows[0];
       // Deleting a row withdraws its text.
@@ -128,10 +156,12 @@ export function twilioSend(options: TwilioSendOptions): Handler {
       await update("send_started_at = now()");
       signal.throwIfAborted();
       const sender = { from: row.from ?? from, messagingServiceSid };
-      const { sid } = await client.messages.create({ to: row.to, body: row.body, ...sender, statusCallback }).catch(async (error) => {
-        if (wasRefused(error)) await update("send_started_at = null");
-        throw toHandlerError(error);
-      });
+      const { sid } = await client.messages
+        .create({ to: row.to, body: row.body, ...sender, statusCallback })
+        .catch(async (error) => {
+          if (wasRefused(error)) await update("send_started_at = null");
+          throw toHandlerError(error);
+        });
       await update("sid = $2", sid);
     },
   });

@@ -59,7 +59,9 @@ export function checkOptions(options: object, rules: Rules, where: string, path 
   const known = Object.keys(rules);
   for (const name of Object.keys(options)) {
     if (!Object.hasOwn(rules, name)) {
-      fail(`unknown option "${path}${name}".${didYouMean(name, known) || ` The options are ${known.join(", ")}.`}`);
+      fail(
+        `unknown option "${path}${name}".${didYouMean(name, known) || ` The options are ${known.join(", ")}.`}`,
+      );
     }
   }
   for (const [name, { expected, test, fields, required }] of Object.entries(rules)) {

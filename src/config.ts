@@ -54,7 +54,10 @@ const RULES: Rules = {
     expected: "a folder's path or a list of handlers",
     test: (value) => rule.text.test(value) || Array.isArray(value),
   },
-  logger: { expected: "a pino logger", test: (value) => isObject(value) && typeof value.child === "function" },
+  logger: {
+    expected: "a pino logger",
+    test: (value) => isObject(value) && typeof value.child === "function",
+  },
   tables: { expected: "an object of settings by table name", test: isObject },
   retentionDays: {
     expected: "a number of days from 0 to 36500",

@@ -13,7 +13,11 @@ export function printable(text: string): string {
 /** An error without its other properties, where Postgres and SDKs put row values and credentials. */
 export function loggable(error: unknown): { message: string; code?: string; stack?: string } {
   const stack = (error as Error | null | undefined)?.stack;
-  return { message: messageOf(error), code: codeOf(error), stack: typeof stack === "string" ? stack : undefined };
+  return {
+    message: messageOf(error),
+    code: codeOf(error),
+    stack: typeof stack === "string" ? stack : undefined,
+  };
 }
 
 /** Readable on a terminal, JSON elsewhere. */
@@ -28,6 +32,7 @@ export function createLogger(level = "info", stream: NodeJS.WriteStream = proces
     errorLikeObjectKeys: ["err", "error"],
     singleLine: true,
   });
-  const clean = (_key: string, value: unknown): unknown => (typeof value === "string" ? printable(value) : value);
+  const clean = (_key: string, value: unknown): unknown =>
+    typeof value === "string" ? printable(value) : value;
   return pino({ level }, { write: (line: string) => void stream.write(format(JSON.parse(line, clean))) });
 }

@@ -21,7 +21,10 @@ export function parseCommand(body: string, hasMedia: boolean): Command {
   const number = BigInt(/^del(?:ete)? ?#? ?(\d+)\.?$/i.exec(text)?.[1] ?? 0);
   if (number > 0) return { kind: "delete", number };
   if (/^del($|[ #.\d])|^delete( ?#? ?0+)?$/i.test(text)) {
-    return { kind: "explain", reply: 'To delete an item, text "del" and its number, like "del 2". "ls" shows the numbers.' };
+    return {
+      kind: "explain",
+      reply: 'To delete an item, text "del" and its number, like "del 2". "ls" shows the numbers.',
+    };
   }
   return { kind: "add", item: text };
 }

@@ -21,10 +21,18 @@ if (standIn) {
 const embedded = env.DATABASE_URL ? undefined : await startDatabase({ directory: here(".rowcall") });
 const pool = new pg.Pool({ connectionString: embedded?.url ?? env.DATABASE_URL });
 await pool.query(readFileSync(here("schema.sql"), "utf8"));
-const worker = await startWorker({ pool, handlers: here("handlers"), logger: pino({ level: "warn" }, process.stderr) });
+const worker = await startWorker({
+  pool,
+  handlers: here("handlers"),
+  logger: pino({ level: "warn" }, process.stderr),
+});
 await worker.idle();
 
-const prompt = createInterface({ input: stdin, output: stdin.isTTY ? process.stdout : undefined, prompt: "text> " });
+const prompt = createInterface({
+  input: stdin,
+  output: stdin.isTTY ? process.stdout : undefined,
+  prompt: "text> ",
+});
 prompt.prompt();
 for await (const body of prompt) {
   await pool.query(

@@ -2,7 +2,10 @@ import { type Command, InvalidArgumentError } from "commander";
 import { type GlobalFlags, orDevDatabase, readSettings, type Settings } from "./settings.ts";
 
 /** A command's settings. Logs go to standard error unless they are the command's output. */
-export async function settingsOf(command: Command, logTo: NodeJS.WriteStream = process.stderr): Promise<Settings> {
+export async function settingsOf(
+  command: Command,
+  logTo: NodeJS.WriteStream = process.stderr,
+): Promise<Settings> {
   return orDevDatabase(await readSettings(command.optsWithGlobals<GlobalFlags>(), logTo));
 }
 

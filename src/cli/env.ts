@@ -16,10 +16,16 @@ export function loadDotEnv(): void {
   for (const [name, value] of Object.entries(dotenv.parse(readText(".env")))) {
     if (process.env[name]) continue;
     if (value.includes("\ufffd")) {
-      throw new RowcallError("invalid_env", `.env: the value of ${name} is not valid UTF-8. Save the file as UTF-8.`);
+      throw new RowcallError(
+        "invalid_env",
+        `.env: the value of ${name} is not valid UTF-8. Save the file as UTF-8.`,
+      );
     }
     if (/^[“‘].*[”’]$/.test(value)) {
-      throw new RowcallError("invalid_env", `.env: the value of ${name} is in curly quotes. Use straight ones, or none.`);
+      throw new RowcallError(
+        "invalid_env",
+        `.env: the value of ${name} is in curly quotes. Use straight ones, or none.`,
+      );
     }
     process.env[name] = value;
   }

@@ -53,5 +53,7 @@ try {
   process.exitCode = 1;
 }
 // A handler's file may have left timers or sockets open, so exit as soon as the output has been written.
-await Promise.all([process.stdout, process.stderr].map((stream) => new Promise((done) => stream.write("", done))));
+await Promise.all(
+  [process.stdout, process.stderr].map((stream) => new Promise((done) => stream.write("", done))),
+);
 process.exit();

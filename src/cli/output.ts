@@ -13,7 +13,8 @@ export function printJson(value: unknown): void {
   print(JSON.stringify(value, (_key, item) => (typeof item === "bigint" ? String(item) : item), 2));
 }
 
-export const count = (n: number, noun: string): string => `${n.toLocaleString("en")} ${noun}${n === 1 ? "" : "s"}`;
+export const count = (n: number, noun: string): string =>
+  `${n.toLocaleString("en")} ${noun}${n === 1 ? "" : "s"}`;
 
 export function duration(seconds: number): string {
   if (seconds < 1) return `${Math.round(seconds * 1000)}ms`;
@@ -26,7 +27,9 @@ export function duration(seconds: number): string {
 export function printTable(header: string[], rows: (string | number)[][]): void {
   const text = (cell: string | number): string =>
     typeof cell === "number" ? cell.toLocaleString("en") : printable(cell).replace(/[\n\t]+/g, " ");
-  const widths = header.map((title, at) => Math.max(title.length, ...rows.map((row) => text(row[at] ?? "").length)));
+  const widths = header.map((title, at) =>
+    Math.max(title.length, ...rows.map((row) => text(row[at] ?? "").length)),
+  );
   const numeric = header.map((_, at) => typeof rows[0]?.[at] === "number");
   for (const row of [header, ...rows]) {
     const cells = row.map((cell, at) => text(cell)[numeric[at] ? "padStart" : "padEnd"](widths[at] ?? 0));
@@ -41,7 +44,10 @@ export class Progress {
   bar(done: number, total: number): void {
     const share = total > 0 ? Math.min(1, done / total) : 1;
     const bar = "█".repeat(Math.round(share * 30)).padEnd(30, "░");
-    this.show(`${bar} ${Math.floor(share * 100)}%  ${done.toLocaleString("en")} of ${total.toLocaleString("en")}`, share === 1);
+    this.show(
+      `${bar} ${Math.floor(share * 100)}%  ${done.toLocaleString("en")} of ${total.toLocaleString("en")}`,
+      share === 1,
+    );
   }
 
   show(text: string, always = false): void {

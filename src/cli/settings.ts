@@ -36,14 +36,18 @@ async function loadConfigFile(named: string | undefined): Promise<Config> {
   const path = resolve(file);
   const config = (await importDefault(path)) as Config | undefined;
   if (!config) {
-    throw new RowcallError("invalid_option", `${displayPath(path)}: write \`export default defineConfig({ … })\`.`);
+    throw new RowcallError(
+      "invalid_option",
+      `${displayPath(path)}: write \`export default defineConfig({ … })\`.`,
+    );
   }
   checkConfig(config, displayPath(path));
   const { handlers = "handlers" } = config;
   return { ...config, handlers: typeof handlers === "string" ? resolve(dirname(path), handlers) : handlers };
 }
 
-export const hasDatabase = ({ databaseUrl, pool }: Config): boolean => !!databaseUrl || !!pool || namesDatabase(process.env);
+export const hasDatabase = ({ databaseUrl, pool }: Config): boolean =>
+  !!databaseUrl || !!pool || namesDatabase(process.env);
 
 /** Flag, environment, .env, config file, in that order. */
 export async function readSettings(flags: GlobalFlags, logTo: NodeJS.WriteStream): Promise<Settings> {

@@ -16,5 +16,7 @@ export function parseTime(typed: string): Date {
     ? new Date(Date.now() - Number(amount) * UNIT_MS[unit[0] as keyof typeof UNIT_MS])
     : new Date(isDay ? `${day}T${time}${offset}` : Number.NaN);
   if (!Number.isNaN(+date)) return date;
-  throw new InvalidArgumentError("Give a time ago (90s, 30m, 2h, 7d) or an ISO time (2026-01-31, 2026-01-31T09:00+01:00).");
+  throw new InvalidArgumentError(
+    "Give a time ago (90s, 30m, 2h, 7d) or an ISO time (2026-01-31, 2026-01-31T09:00+01:00).",
+  );
 }

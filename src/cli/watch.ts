@@ -28,7 +28,10 @@ export function watchSources(roots: readonly string[], onChange: (paths: string[
         clearTimeout(timer);
         timer = setTimeout(settled, SETTLE_MS);
       });
-      watchers.set(folder, watcher.on("error", () => watcher.close()));
+      watchers.set(
+        folder,
+        watcher.on("error", () => watcher.close()),
+      );
       for (const entry of readdirSync(folder, { withFileTypes: true })) {
         if (entry.isDirectory() && !SKIPPED.test(entry.name)) add(join(folder, entry.name));
       }

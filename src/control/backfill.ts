@@ -28,7 +28,9 @@ function survey(
   condition: string,
 ): Promise<{ total: number; lastKey: string[] | null }> {
   return database.transaction(async (sql) => {
-    await sql.rows("set transaction read only; set local datestyle = 'ISO'; set local extra_float_digits = 1");
+    await sql.rows(
+      "set transaction read only; set local datestyle = 'ISO'; set local extra_float_digits = 1",
+    );
     const [key] = await sql.rows<KeyFragments>(
       "select k.*, quote_ident(c.relname) as alias from pg_class c, rowcall.primary_key(c.oid) k where c.oid = to_regclass($1)",
       [table],
@@ -40,22 +42,30 @@ function survey(
       );
     }
     // A parameter makes this a single statement, whatever the condition holds.
-    const total = await value<string>(sql, `select count(*) from ${table} ${key.alias} where $1 and (${condition}\n)`, [true]).catch(
-      (cause) => {
-        if (cause instanceof RowcallError || !codeOf(cause) || codeOf(cause) === "42501") throw cause;
-        throw new RowcallError(
-          "invalid_condition",
-          `The condition cannot be used: ${messageOf(cause)}. Write it as a WHERE clause on ${table}, without the word WHERE.`,
-          { cause },
-        );
-      },
+    const total = await value<string>(
+      sql,
+      `select count(*) from ${table} ${key.alias} where $1 and (${condition}\n)`,
+      [true],
+    ).catch((cause) => {
+      if (cause instanceof RowcallError || !codeOf(cause) || codeOf(cause) === "42501") throw cause;
+      throw new RowcallError(
+        "invalid_condition",
+        `The condition cannot be used: ${messageOf(cause)}. Write it as a WHERE clause on ${table}, without the word WHERE.`,
+        { cause },
+      );
+    });
+    const lastKey = await value<string[] | undefined>(
+      sql,
+      `select to_json(${key.to_text}) from ${table} order by ${key.descending} limit 1`,
     );
-    const lastKey = await value<string[] | undefined>(sql, `select to_json(${key.to_text}) from ${table} order by ${key.descending} limit 1`);
     return { total: Number(total), lastKey: lastKey ?? null };
   });
 }
 
-async function unfinished(sql: Sql, id: number): Promise<{ condition: string; left: number; failed: boolean } | undefined> {
+async function unfinished(
+  sql: Sql,
+  id: number,
+): Promise<{ condition: string; left: number; failed: boolean } | undefined> {
   const rows = await sql.rows<{ condition: string; left: number; failed: boolean }>(
     `select condition, greatest(total - sent, 0)::float8 as left, error is not null as failed
      from rowcall.backfill where handler_id = $1 and finished_at is null`,

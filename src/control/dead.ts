@@ -30,7 +30,10 @@ export interface DeadLetterFilter {
 const isId = (value: unknown): boolean => typeof value === "string" && /^\d{1,18}$/.test(value);
 
 const FILTER_RULES: Rules = {
-  ids: { expected: 'a list of dead letter ids, such as ["12"]', test: (value) => Array.isArray(value) && value.every(isId) },
+  ids: {
+    expected: 'a list of dead letter ids, such as ["12"]',
+    test: (value) => Array.isArray(value) && value.every(isId),
+  },
   handler: rule.text,
 };
 
@@ -60,9 +63,18 @@ export async function readDeadLetters(
   );
   return readEvents(rows, new Shapes(database.pool)).map((logged, at) => {
     type Rest = [string, string, string, number, Date, boolean, DeadLetter["errors"]];
-    const [id, handler, table, attempts, diedAt, holdsKey, errors] = (rows[at] as EventColumns).slice(8) as Rest;
+    const [id, handler, table, attempts, diedAt, holdsKey, errors] = (rows[at] as EventColumns).slice(
+      8,
+    ) as Rest;
     const event = toRowEvent(logged, table, attempts);
-    return { id, handler, event, errors: errors.map((error) => ({ ...error, at: new Date(error.at) })), diedAt, holdsKey };
+    return {
+      id,
+      handler,
+      event,
+      errors: errors.map((error) => ({ ...error, at: new Date(error.at) })),
+      diedAt,
+      holdsKey,
+    };
   });
 }
 
@@ -79,7 +91,11 @@ export async function listDeadLetters(
 }
 
 /** All or nothing: if one of the ids is not a dead letter, none is touched. */
-export function resolveDeadLetters(database: Database, { ids, handler }: DeadLetterFilter, retry: boolean): Promise<number> {
+export function resolveDeadLetters(
+  database: Database,
+  { ids, handler }: DeadLetterFilter,
+  retry: boolean,
+): Promise<number> {
   return database.transaction(async (sql) => {
     const resolved = await sql.rows<{ id: string }>("select rowcall.resolve_dead_letters($1, $2, $3) as id", [
       ids ?? null,
@@ -104,7 +120,10 @@ type Selection = Config & DeadLetterFilter & { all?: boolean };
 async function resolveSelected(options: Selection, caller: string, retry: boolean): Promise<number> {
   checkConfig(options, caller, { ...FILTER_RULES, all: rule.flag });
   if (!options.all && !options.ids && !options.handler) {
-    throw new RowcallError("invalid_option", `${caller}: say which dead letters, with "ids", "handler" or "all".`);
+    throw new RowcallError(
+      "invalid_option",
+      `${caller}: say which dead letters, with "ids", "handler" or "all".`,
+    );
   }
   return withInstalled(options, (database) => resolveDeadLetters(database, options, retry));
 }

@@ -24,7 +24,9 @@ const problem = (code: string, message: string): Finding => ({ level: "problem",
 const note = (code: string, message: string): Finding => ({ level: "note", code, message });
 
 const checkGaps: Check = async (database) => {
-  const open = await database.rows<{ name: string; reason: string }>("select name, reason from rowcall.trigger_faults()");
+  const open = await database.rows<{ name: string; reason: string }>(
+    "select name, reason from rowcall.trigger_faults()",
+  );
   const past = await database.rows<{ name: string; reason: string; mended_at: Date }>(
     `select t.name, g.reason, g.mended_at from rowcall.gap g join rowcall.watched_table t on t.id = g.table_id
      where g.mended_at > now() - interval '7 days' order by g.mended_at`,
@@ -32,10 +34,16 @@ const checkGaps: Check = async (database) => {
   const lost = "`rowcall backfill` sends the rows as they are now.";
   return [
     ...open.map(({ name, reason }) =>
-      problem("gap", `There is a gap in the capture of ${name}: ${reason}. Run \`rowcall install\` to mend it; ${lost}`),
+      problem(
+        "gap",
+        `There is a gap in the capture of ${name}: ${reason}. Run \`rowcall install\` to mend it; ${lost}`,
+      ),
     ),
     ...past.map(({ name, reason, mended_at }) =>
-      note("gap_mended", `There was a gap in the capture of ${name} until ${mended_at.toISOString()}: ${reason}. ${lost}`),
+      note(
+        "gap_mended",
+        `There was a gap in the capture of ${name} until ${mended_at.toISOString()}: ${reason}. ${lost}`,
+      ),
     ),
   ];
 };
@@ -48,22 +56,47 @@ const checkInstall: Check = async (database, config) => {
   const { changes } = await planInstall(database, handlers, config.tables);
   return changes.length === 0
     ? []
-    : [problem("install_needed", "The installed triggers or handlers differ from the handlers here. Run `rowcall install`.")];
+    : [
+        problem(
+          "install_needed",
+          "The installed triggers or handlers differ from the handlers here. Run `rowcall install`.",
+        ),
+      ];
 };
 
 const checkHandlers: Check = async (database, config) => {
   const findings: Finding[] = [];
-  for (const { name, pending, dead, paused, workers, orphaned, backfill } of await readStatus(database, await localNames(config))) {
+  for (const { name, pending, dead, paused, workers, orphaned, backfill } of await readStatus(
+    database,
+    await localNames(config),
+  )) {
     if (orphaned) {
-      findings.push(problem("orphan", `${name} is installed, but has no file here and no worker. ${orphanAdvice(name)}`));
+      findings.push(
+        problem("orphan", `${name} is installed, but has no file here and no worker. ${orphanAdvice(name)}`),
+      );
     } else if (paused) {
-      findings.push(note("paused", `${name} is paused with ${pending} pending. \`rowcall resume ${name}\` lets it go on.`));
+      findings.push(
+        note(
+          "paused",
+          `${name} is paused with ${pending} pending. \`rowcall resume ${name}\` lets it go on.`,
+        ),
+      );
     } else if (pending > 0 && workers === 0) {
-      findings.push(problem("no_worker", `${name} has ${pending} pending and no live worker. Start one with \`rowcall run\`.`));
+      findings.push(
+        problem(
+          "no_worker",
+          `${name} has ${pending} pending and no live worker. Start one with \`rowcall run\`.`,
+        ),
+      );
     }
     if (dead > 0) findings.push(note("dead_letters", `${name} has ${dead} dead. See \`rowcall dead list\`.`));
     if (backfill?.error) {
-      findings.push(problem("backfill_failed", `The backfill of ${name} stopped: ${backfill.error}. Mend that, and run it again.`));
+      findings.push(
+        problem(
+          "backfill_failed",
+          `The backfill of ${name} stopped: ${backfill.error}. Mend that, and run it again.`,
+        ),
+      );
     }
   }
   return findings;
@@ -123,7 +156,10 @@ const checkLog: Check = async (database, { retentionDays = 7 }) => {
 
 /** A threshold, which `alter database … set rowcall.NAME` can change. */
 function setting(database: Database, name: string, fallback: string): Promise<string> {
-  return value(database, "select coalesce(nullif(current_setting($1, true), ''), $2)", [`rowcall.${name}`, fallback]);
+  return value(database, "select coalesce(nullif(current_setting($1, true), ''), $2)", [
+    `rowcall.${name}`,
+    fallback,
+  ]);
 }
 
 const CHECKS = [checkGaps, checkInstall, checkHandlers, checkListen, checkTransactions, checkLog];

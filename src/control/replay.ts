@@ -14,7 +14,10 @@ export async function replay(
   options: Config & { since: Date; dryRun?: boolean },
 ): Promise<{ events: number }> {
   checkConfig(options, "replay", {
-    since: required({ expected: "a valid Date", test: (since) => since instanceof Date && !Number.isNaN(+since) }),
+    since: required({
+      expected: "a valid Date",
+      test: (since) => since instanceof Date && !Number.isNaN(+since),
+    }),
     dryRun: rule.flag,
   });
   return withInstalled(options, async (database) => {

@@ -9,7 +9,12 @@ import { Shapes } from "../event/shape.ts";
 import { applyPlan } from "../install/install.ts";
 import { changeSchema } from "../install/locking.ts";
 import { planInstall } from "../install/plan.ts";
-import { countUnfinished, findRegistration, type Registration, readRegistrations } from "../install/registry.ts";
+import {
+  countUnfinished,
+  findRegistration,
+  type Registration,
+  readRegistrations,
+} from "../install/registry.ts";
 import { withInstalled } from "../install/schema.ts";
 import { createLogger } from "../log.ts";
 import { signalWorkers } from "./signal.ts";
@@ -50,7 +55,9 @@ async function bequeath(sql: Sql, shapes: Shapes, retiring: Registration, heir: 
     );
   }
   await sql.rows("select pg_advisory_xact_lock(rowcall.lock_space(), $1)", [heir.id]);
-  await sql.rows(`declare owed cursor for select ${EVENT_COLUMNS} from rowcall.inheritance(${retiring.id}, ${heir.id}) e`);
+  await sql.rows(
+    `declare owed cursor for select ${EVENT_COLUMNS} from rowcall.inheritance(${retiring.id}, ${heir.id}) e`,
+  );
   for (;;) {
     const rows = await sql.rows<EventColumns>("fetch 200 from owed", undefined, { rowMode: "array" });
     if (rows.length === 0) break;
@@ -60,7 +67,10 @@ async function bequeath(sql: Sql, shapes: Shapes, retiring: Registration, heir: 
   }
   await sql.rows("close owed");
   const ids = [retiring.id, heir.id];
-  await sql.rows("update rowcall.dead_letter set handler_id = $2, holds_key = false where handler_id = $1", ids);
+  await sql.rows(
+    "update rowcall.dead_letter set handler_id = $2, holds_key = false where handler_id = $1",
+    ids,
+  );
   await sql.rows("update rowcall.failure set handler_id = $2 where handler_id = $1", ids);
 }
 
@@ -71,7 +81,10 @@ async function bequeath(sql: Sql, shapes: Shapes, retiring: Registration, heir: 
 export async function renameHandler(from: string, to: string, config: Config = {}): Promise<void> {
   checkConfig(config, "renameHandler");
   if (!rule.text.test(to) || from === to) {
-    throw new RowcallError("invalid_option", "Give a new name for the handler that differs from its old one.");
+    throw new RowcallError(
+      "invalid_option",
+      "Give a new name for the handler that differs from its old one.",
+    );
   }
   await retire(from, config, async (sql, handler, database) => {
     const heir = (await readRegistrations(sql)).find(({ name }) => name === to);

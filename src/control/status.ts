@@ -34,7 +34,11 @@ export async function localNames({ handlers }: Config): Promise<string[] | undef
   return loaded?.map(({ name }) => name);
 }
 
-export function readStatus(sql: Sql, local: readonly string[] | undefined, only?: string): Promise<HandlerStatus[]> {
+export function readStatus(
+  sql: Sql,
+  local: readonly string[] | undefined,
+  only?: string,
+): Promise<HandlerStatus[]> {
   return sql.rows(
     `select s.name, s.table, pending::float8, retrying::float8, dead::float8, round(lag_seconds::numeric, 3)::float8 as "lagSeconds",
        s.paused, workers, coalesce(workers = 0 and s.name <> all ($1), false) as orphaned,

@@ -112,7 +112,9 @@ export class Database implements Sql {
   }
 
   /** Lends a connection. It is closed rather than reused if `use` calls `discard`. */
-  async withClient<Result>(use: (client: pg.PoolClient, discard: () => void) => Promise<Result>): Promise<Result> {
+  async withClient<Result>(
+    use: (client: pg.PoolClient, discard: () => void) => Promise<Result>,
+  ): Promise<Result> {
     let client: pg.PoolClient;
     try {
       client = await this.pool.connect();
@@ -149,7 +151,11 @@ export class Database implements Sql {
 
   #withSql<Result>(use: (sql: Sql) => Promise<Result>): Promise<Result> {
     return this.withClient(async (client, discard) => {
-      const rows = async <Row>(text: string, values?: unknown[], options: QueryOptions = {}): Promise<Row[]> => {
+      const rows = async <Row>(
+        text: string,
+        values?: unknown[],
+        options: QueryOptions = {},
+      ): Promise<Row[]> => {
         const name = this.direct ? options.name : undefined;
         const { rowMode, timeoutMs } = options;
         const query = { text, values, name, rowMode, types: OWN_TYPES, query_timeout: timeoutMs };

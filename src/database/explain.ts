@@ -6,7 +6,8 @@ const BAD_CERTIFICATE = /CERT|SELF_SIGNED|UNABLE_TO_VERIFY|^ERR_(TLS|SSL)_/;
 
 /** Says what to do about a failure to connect. The message never holds the password. */
 export function explainConnection(cause: unknown, config: pg.ClientConfig): RowcallError {
-  const explained = (code: string, message: string): RowcallError => new RowcallError(code, message, { cause });
+  const explained = (code: string, message: string): RowcallError =>
+    new RowcallError(code, message, { cause });
   const code = codeOf(cause) ?? "";
   const reason = messageOf(cause);
   let target: pg.Client;
@@ -35,7 +36,10 @@ export function explainConnection(cause: unknown, config: pg.ClientConfig): Rowc
     );
   }
   if (reason.includes("does not support SSL")) {
-    return explained("tls", `${at} does not offer TLS. Turn it on there, or put sslmode=disable in DATABASE_URL.`);
+    return explained(
+      "tls",
+      `${at} does not offer TLS. Turn it on there, or put sslmode=disable in DATABASE_URL.`,
+    );
   }
   if (BAD_CERTIFICATE.test(code)) {
     return explained(
@@ -62,9 +66,13 @@ export function explainConnection(cause: unknown, config: pg.ClientConfig): Rowc
     );
   }
   if (code === "53300") {
-    return explained("unavailable", `${at} has no free connections: ${reason}. Lower poolSize, or use a pooler.`);
+    return explained(
+      "unavailable",
+      `${at} has no free connections: ${reason}. Lower poolSize, or use a pooler.`,
+    );
   }
-  const hint = UNREACHABLE.includes(code) || !code ? "Check the host, the port and any firewall." : "Try again soon.";
+  const hint =
+    UNREACHABLE.includes(code) || !code ? "Check the host, the port and any firewall." : "Try again soon.";
   return explained("unavailable", `Could not connect to Postgres at ${at}: ${reason}. ${hint}`);
 }
 
@@ -95,6 +103,8 @@ export function checkUrl(url: string, name: string): void {
   if (!/^postgres(ql)?:\/\//i.test(url)) fail("must look like postgres://user:password@host:5432/database.");
   const parsable = url.replace("@/", "@localhost/");
   if (!URL.canParse(parsable) || /@/.test(new URL(parsable).pathname + new URL(parsable).hash)) {
-    fail("is not a valid URL. Check its port, and percent-encode characters such as @, # and / in the password.");
+    fail(
+      "is not a valid URL. Check its port, and percent-encode characters such as @, # and / in the password.",
+    );
   }
 }

@@ -154,9 +154,17 @@ export class Dispatcher {
       .filter((event) => isWanted(definition, event))
       .map((event) => ({ event, key: keyOf(definition, event) }));
     const { minJobSize, maxJobSize } = pace;
-    const { jobs, rest } = pack(wanted, { jobs: slots, minJobSize, maxJobSize, interleave: handler.concurrency > 1 });
+    const { jobs, rest } = pack(wanted, {
+      jobs: slots,
+      minJobSize,
+      maxJobSize,
+      interleave: handler.concurrency > 1,
+    });
     const contents = new Map(jobs.map((job) => [newJobId(), job]));
-    const all = rest.length === 0 && jobs.length === 1 ? (jobs[0] as KeyedEvent[]) : ([] as KeyedEvent[]).concat(...jobs, rest);
+    const all =
+      rest.length === 0 && jobs.length === 1
+        ? (jobs[0] as KeyedEvent[])
+        : ([] as KeyedEvent[]).concat(...jobs, rest);
 
     const result = await value<{ jobs: number; blocked: number[] } | null>(
       database,
@@ -178,7 +186,11 @@ export class Dispatcher {
     this.moves++;
     if (result.blocked.length > 0) {
       const blocked = new Set<Key>(result.blocked);
-      for (const [id, job] of contents) contents.set(id, job.filter(({ key }) => !blocked.has(key)));
+      for (const [id, job] of contents)
+        contents.set(
+          id,
+          job.filter(({ key }) => !blocked.has(key)),
+        );
     }
     if (rest.length > 0) this.#heldAreDue = true;
     if (result.jobs > 0) await onJobs(result.jobs, contents);
@@ -190,7 +202,13 @@ export class Dispatcher {
     const jobs = await value<number>(
       database,
       "select rowcall.promote($1, $2, $3, $4, $5)",
-      [registration.id, registration.fingerprint, Array.from({ length: slots }, newJobId), pace.minJobSize, pace.maxJobSize],
+      [
+        registration.id,
+        registration.fingerprint,
+        Array.from({ length: slots }, newJobId),
+        pace.minJobSize,
+        pace.maxJobSize,
+      ],
       { name: "rowcall_promote", timeoutMs: this.#timeoutMs },
     );
     if (jobs === 0) return;
@@ -203,9 +221,13 @@ export class Dispatcher {
     const { database, handler, registration, pace, freeSlots } = this.#options;
     const slots = freeSlots() - (handler.concurrency > 1 ? 1 : 0);
     if (slots <= 0) return false;
-    await database.rows("select rowcall.backfill_step($1, $2)", [registration.id, Math.min(slots * pace.maxJobSize, 5000)], {
-      timeoutMs: this.#timeoutMs,
-    });
+    await database.rows(
+      "select rowcall.backfill_step($1, $2)",
+      [registration.id, Math.min(slots * pace.maxJobSize, 5000)],
+      {
+        timeoutMs: this.#timeoutMs,
+      },
+    );
     return true;
   }
 }

@@ -26,7 +26,10 @@ function inRounds<Item extends Keyed>(items: Item[]): Item[] {
 }
 
 /** Shares a page out among jobs. All of a key's events go, in order, into one job and then into `rest`. */
-export function pack<Item extends Keyed>(items: readonly Item[], limits: Limits): { jobs: Item[][]; rest: Item[] } {
+export function pack<Item extends Keyed>(
+  items: readonly Item[],
+  limits: Limits,
+): { jobs: Item[][]; rest: Item[] } {
   const count = Math.min(limits.jobs, Math.ceil(items.length / limits.minJobSize));
   const jobs = Array.from({ length: count }, (): Item[] => []);
   const rest: Item[] = [];

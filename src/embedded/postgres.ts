@@ -1,7 +1,16 @@
 import { spawn, spawnSync } from "node:child_process";
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
-import { chownSync, existsSync, mkdirSync, mkdtempSync, readFileSync, renameSync, rmSync, writeFileSync } from "node:fs";
+import {
+  chownSync,
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  writeFileSync,
+} from "node:fs";
 import { type AddressInfo, createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
@@ -25,7 +34,8 @@ interface State {
 }
 
 const STATE_FILE = "postgres.json";
-const urlOf = ({ password, port }: State): string => `postgres://postgres:${password}@127.0.0.1:${port}/postgres`;
+const urlOf = ({ password, port }: State): string =>
+  `postgres://postgres:${password}@127.0.0.1:${port}/postgres`;
 
 /** The preferred port if it is free, or else any free one. */
 export async function freePort(preferred = 0): Promise<number> {
@@ -49,7 +59,9 @@ function readState(directory: string): State | undefined {
 /** The URL of the server whose data is kept in `directory`, if it has been started and not stopped. */
 export function runningUrl(directory: string): string | undefined {
   const state = readState(directory);
-  return state && existsSync(join(resolve(directory, state.root), "data", "postmaster.pid")) ? urlOf(state) : undefined;
+  return state && existsSync(join(resolve(directory, state.root), "data", "postmaster.pid"))
+    ? urlOf(state)
+    : undefined;
 }
 
 /** A folder that the account owns: within `directory` if it can get there, as it cannot under /root. */
@@ -58,7 +70,9 @@ function makeRoot(directory: string | undefined, account: Account): string {
     mkdirSync(join(directory, "postgres"), { recursive: true, mode: 0o700 });
     return "postgres";
   }
-  const parent = [directory ? "/var/tmp" : tmpdir(), "/tmp"].find((path) => existsSync(path) && canReach(path, account));
+  const parent = [directory ? "/var/tmp" : tmpdir(), "/tmp"].find(
+    (path) => existsSync(path) && canReach(path, account),
+  );
   return mkdtempSync(join(parent ?? tmpdir(), "rowcall-postgres-"));
 }
 
@@ -112,9 +126,19 @@ export class EmbeddedPostgres {
 
     this.#state.port = await freePort(this.#state.port);
     if (directory) writeFileSync(join(directory, STATE_FILE), JSON.stringify(this.#state), { mode: 0o600 });
-    const all = { listen_addresses: "127.0.0.1", port: this.#state.port, unix_socket_directories: "", ...settings };
+    const all = {
+      listen_addresses: "127.0.0.1",
+      port: this.#state.port,
+      unix_socket_directories: "",
+      ...settings,
+    };
     const conf = join(this.dataDirectory, "postgresql.auto.conf");
-    writeFileSync(conf, Object.entries(all).map(([name, value]) => `${name} = '${value}'\n`).join(""));
+    writeFileSync(
+      conf,
+      Object.entries(all)
+        .map(([name, value]) => `${name} = '${value}'\n`)
+        .join(""),
+    );
     this.#startedHere = true;
     await this.#run("pg_ctl", ["start", "--wait", "--timeout=300", "--log", join(this.#root, "log")]);
   }
@@ -132,14 +156,22 @@ export class EmbeddedPostgres {
   readonly #cleanUp = (): void => {
     const kept = this.#options.directory !== undefined;
     if (this.#startedHere) {
-      spawnSync(join(this.#bin, "pg_ctl"), ["stop", "--wait", "--mode", kept ? "fast" : "immediate"], this.#spawnOptions);
+      spawnSync(
+        join(this.#bin, "pg_ctl"),
+        ["stop", "--wait", "--mode", kept ? "fast" : "immediate"],
+        this.#spawnOptions,
+      );
     }
     if (!kept) rmSync(this.#root, { recursive: true, force: true, maxRetries: 5 });
   };
 
   get #spawnOptions(): Account & { cwd: string; env: NodeJS.ProcessEnv } {
     const inherited = Object.entries(process.env).filter(([name]) => !name.startsWith("PG"));
-    return { ...this.#account, cwd: this.#root, env: { ...Object.fromEntries(inherited), LC_ALL: "C", PGDATA: this.dataDirectory } };
+    return {
+      ...this.#account,
+      cwd: this.#root,
+      env: { ...Object.fromEntries(inherited), LC_ALL: "C", PGDATA: this.dataDirectory },
+    };
   }
 
   #own(path: string): void {
@@ -160,7 +192,10 @@ export class EmbeddedPostgres {
   }
 
   async #run(program: string, args: string[]): Promise<void> {
-    const child = spawn(join(this.#bin, program), args, { ...this.#spawnOptions, stdio: ["ignore", "ignore", "pipe"] });
+    const child = spawn(join(this.#bin, program), args, {
+      ...this.#spawnOptions,
+      stdio: ["ignore", "ignore", "pipe"],
+    });
     let output = "";
     child.stderr.on("data", (chunk) => {
       output += chunk;

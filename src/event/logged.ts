@@ -16,7 +16,8 @@ export type EventColumns = [
 ];
 
 /** The select list that gives EventColumns for the log's row `e`. */
-export const EVENT_COLUMNS = "e.id, e.op, date_part('epoch', e.at), e.shape, e.row_text, e.old_text, e.origin, e.cause";
+export const EVENT_COLUMNS =
+  "e.id, e.op, date_part('epoch', e.at), e.shape, e.row_text, e.old_text, e.origin, e.cause";
 
 /** An event as the log holds it, split into fields but with its values still as text. */
 export interface LoggedEvent {
@@ -41,7 +42,10 @@ export function readEvents(rows: readonly EventColumns[], shapes: Shapes): Logge
       id,
       op: OPS[op],
       atMs: atSeconds * 1000,
-      data: shape && row !== null ? { shape, row: splitRecord(row), old: old === null ? null : splitRecord(old) } : null,
+      data:
+        shape && row !== null
+          ? { shape, row: splitRecord(row), old: old === null ? null : splitRecord(old) }
+          : null,
       origin,
       cause,
       bytes: (row?.length ?? 0) + (old?.length ?? 0),
@@ -50,7 +54,11 @@ export function readEvents(rows: readonly EventColumns[], shapes: Shapes): Logge
 }
 
 /** The event for a handler. Each call makes fresh values, so no attempt sees what another did to them. */
-export function toRowEvent({ id, op, atMs, data, origin }: LoggedEvent, table: string, attempt: number): RowEvent {
+export function toRowEvent(
+  { id, op, atMs, data, origin }: LoggedEvent,
+  table: string,
+  attempt: number,
+): RowEvent {
   const old = data?.old;
   return {
     id,
@@ -58,7 +66,9 @@ export function toRowEvent({ id, op, atMs, data, origin }: LoggedEvent, table: s
     op,
     row: data ? data.shape.toRow(data.row) : null,
     old: old ? data.shape.toRow(old) : null,
-    changed: old ? data.shape.columns.flatMap(({ name }, at) => (old[at] === data.row[at] ? [] : [name])) : [],
+    changed: old
+      ? data.shape.columns.flatMap(({ name }, at) => (old[at] === data.row[at] ? [] : [name]))
+      : [],
     at: new Date(atMs),
     attempt,
     origin,

@@ -19,13 +19,18 @@ export class Shape {
 
   constructor(json: string, types: pg.CustomTypesConfig) {
     const listed: [name: string, type: number, placeInKey?: number][] = JSON.parse(json);
-    this.columns = listed.map(([name, type]) => ({ name, parse: type ? types.getTypeParser(type) : undefined }));
+    this.columns = listed.map(([name, type]) => ({
+      name,
+      parse: type ? types.getTypeParser(type) : undefined,
+    }));
     this.#positions = new Map(listed.map(([name], position) => [name, position]));
     this.primaryKey = listed
       .flatMap(([, , place], position) => (place ? [{ place, position }] : []))
       .sort((a, b) => a.place - b.place)
       .map(({ position }) => position);
-    this.#blankRow = Object.fromEntries(this.columns.filter(({ parse }) => parse).map(({ name }) => [name, null]));
+    this.#blankRow = Object.fromEntries(
+      this.columns.filter(({ parse }) => parse).map(({ name }) => [name, null]),
+    );
   }
 
   positionOf(name: string): number | undefined {

@@ -27,7 +27,9 @@ async function loadFolder(folder: string): Promise<ResolvedHandler[]> {
 }
 
 /** The handlers in a folder or a list, checked. */
-export async function loadHandlers(from: string | readonly Handler[] = "handlers"): Promise<ResolvedHandler[]> {
+export async function loadHandlers(
+  from: string | readonly Handler[] = "handlers",
+): Promise<ResolvedHandler[]> {
   const handlers =
     typeof from === "string" ? await loadFolder(resolve(from)) : from.map((given) => resolveHandler(given));
   if (handlers.length > MAX_HANDLERS) {

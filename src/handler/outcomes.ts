@@ -18,7 +18,8 @@ export class RetryAfterError extends Error {
 
   constructor(delayMs: number, message = `retry asked for after ${delayMs} ms`, options?: ErrorOptions) {
     super(message, options);
-    if (!Number.isFinite(delayMs)) throw new TypeError("RetryAfterError takes a delay in milliseconds first.");
+    if (!Number.isFinite(delayMs))
+      throw new TypeError("RetryAfterError takes a delay in milliseconds first.");
     Object.defineProperty(this, RETRY_AFTER, { value: Math.max(0, delayMs) });
   }
 }

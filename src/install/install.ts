@@ -20,8 +20,20 @@ const acceptTriggers = ({ tables }: Plan): string =>
 
 function toScript(plan: Plan): string {
   if (plan.schema.length + plan.changes.length === 0) return "";
-  return ["begin", INSTALL_LOCK, BRIEF_WAITS, ...plan.schema, NOTE_GAPS, ...plan.changes, acceptTriggers(plan), "commit"]
-    .map((statement) => `${statement.trim().replace(/;$/, "")}${/--[^\n]*$/.test(statement.trim()) ? "\n" : ""};\n`)
+  return [
+    "begin",
+    INSTALL_LOCK,
+    BRIEF_WAITS,
+    ...plan.schema,
+    NOTE_GAPS,
+    ...plan.changes,
+    acceptTriggers(plan),
+    "commit",
+  ]
+    .map(
+      (statement) =>
+        `${statement.trim().replace(/;$/, "")}${/--[^\n]*$/.test(statement.trim()) ? "\n" : ""};\n`,
+    )
     .join("\n");
 }
 

@@ -39,7 +39,8 @@ export async function changeSchema<Result>(
           { cause },
         );
       }
-      if (tries % 30 === 0) log.warn(`Waiting for another transaction to let go of a watched table; ${advice}`);
+      if (tries % 30 === 0)
+        log.warn(`Waiting for another transaction to let go of a watched table; ${advice}`);
       await sleep(500 + Math.random() * 1000, signal);
     }
   }

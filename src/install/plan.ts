@@ -45,13 +45,21 @@ function watch(relation: Relation, tables: TableRow[], triggers: readonly Trigge
   return tables.at(-1) as TableRow;
 }
 
-function configure(table: WatchedTable, relation: Relation, { omit, replicated }: TableConfig, source: string): void {
+function configure(
+  table: WatchedTable,
+  relation: Relation,
+  { omit, replicated }: TableConfig,
+  source: string,
+): void {
   table.replicated = replicated ?? table.replicated;
   if (!omit) return;
   requireColumns(relation, omit, source, "omit");
   const key = omit.find((column) => relation.primaryKey.includes(column));
   if (key) {
-    throw new RowcallError("invalid_option", `${source}: "${key}" is in the primary key, so take it out of "omit".`);
+    throw new RowcallError(
+      "invalid_option",
+      `${source}: "${key}" is in the primary key, so take it out of "omit".`,
+    );
   }
   const sorted = [...new Set(omit)].sort();
   if (isDeepStrictEqual(sorted, table.privacy?.omit)) return;
@@ -95,7 +103,9 @@ export async function planInstall(
   const triggers = installation ? await readTriggers(sql) : [];
   const registered = installation ? await readRegistrations(sql) : [];
 
-  const wants = new Map(registered.map(({ name, tableId, definition }) => [name, { tableId, on: definition.on }]));
+  const wants = new Map(
+    registered.map(({ name, tableId, definition }) => [name, { tableId, on: definition.on }]),
+  );
   const touched = new Set(alsoTables);
   const watched = new Map<ResolvedHandler, WatchedTable>();
   const registrations: string[] = [];

@@ -17,7 +17,10 @@ export interface Registration {
 }
 
 export function fingerprintOf(table: string, { on, columns, order, imports }: Definition): string {
-  return createHash("sha256").update(JSON.stringify([table, on, columns, order, imports])).digest("hex").slice(0, 16);
+  return createHash("sha256")
+    .update(JSON.stringify([table, on, columns, order, imports]))
+    .digest("hex")
+    .slice(0, 16);
 }
 
 export function readRegistrations(sql: Sql): Promise<Registration[]> {
@@ -32,7 +35,10 @@ export async function findRegistration(sql: Sql, name: string): Promise<Registra
   const all = await readRegistrations(sql);
   const found = all.find((registration) => registration.name === name);
   if (found) return found;
-  const hint = didYouMean(String(name), all.map((known) => known.name));
+  const hint = didYouMean(
+    String(name),
+    all.map((known) => known.name),
+  );
   throw new RowcallError(
     "no_such_handler",
     `No handler named "${name}" is installed.${hint || " `rowcall status` lists those that are, and `rowcall install` adds new ones."}`,
@@ -41,8 +47,9 @@ export async function findRegistration(sql: Sql, name: string): Promise<Registra
 
 /** How many events a handler has pending or dead. */
 export async function countUnfinished(sql: Sql, name: string): Promise<number> {
-  const [row] = await sql.rows<{ count: string }>("select pending + dead as count from rowcall.status where name = $1", [
-    name,
-  ]);
+  const [row] = await sql.rows<{ count: string }>(
+    "select pending + dead as count from rowcall.status where name = $1",
+    [name],
+  );
   return Number(row?.count ?? 0);
 }

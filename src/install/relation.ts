@@ -56,18 +56,27 @@ export async function findRelation(sql: Sql, written: string, source: string): P
     return fail("no_such_table", `table ${shown} does not exist.${hint}`);
   }
   const { name, kind, grant, columns, primaryKey } = found;
-  if (kind !== "r" && kind !== "p") fail("not_a_table", `${name} is ${KINDS[kind] ?? "not a table. Name a table"}.`);
+  if (kind !== "r" && kind !== "p")
+    fail("not_a_table", `${name} is ${KINDS[kind] ?? "not a table. Name a table"}.`);
   if (/^(rowcall(_jobs)?|pg_\w+)\./.test(name)) {
     fail("not_a_table", `${name} belongs to Rowcall or to Postgres. Watch one of your own tables.`);
   }
   if (grant) {
-    fail("missing_privilege", `this role may not put a trigger on ${name}. Connect as its owner, or have the owner run: ${grant}`);
+    fail(
+      "missing_privilege",
+      `this role may not put a trigger on ${name}. Connect as its owner, or have the owner run: ${grant}`,
+    );
   }
   return { name, columns, primaryKey };
 }
 
 /** Throws unless the table has every one of the columns that an option names. */
-export function requireColumns(relation: Relation, columns: readonly string[], source: string, option: string): void {
+export function requireColumns(
+  relation: Relation,
+  columns: readonly string[],
+  source: string,
+  option: string,
+): void {
   const missing = columns.find((column) => !relation.columns.includes(column));
   if (missing === undefined) return;
   const hint = didYouMean(missing, relation.columns) || ` Its columns are ${relation.columns.join(", ")}.`;

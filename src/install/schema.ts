@@ -43,16 +43,25 @@ export function checkFormat(format: number): void {
 export async function requireInstalled(sql: Sql): Promise<void> {
   const installation = await readInstallation(sql);
   if (!installation) {
-    throw new RowcallError("not_installed", "Rowcall is not installed in this database. Run `rowcall install`.");
+    throw new RowcallError(
+      "not_installed",
+      "Rowcall is not installed in this database. Run `rowcall install`.",
+    );
   }
   checkFormat(installation.format);
   if (installation.format < MIGRATIONS.length) {
-    throw new RowcallError("schema_too_old", "Rowcall's schema is from an older release. Run `rowcall install`.");
+    throw new RowcallError(
+      "schema_too_old",
+      "Rowcall's schema is from an older release. Run `rowcall install`.",
+    );
   }
 }
 
 /** Opens a database where Rowcall is installed, for the length of one call. */
-export function withInstalled<Result>(config: Config, use: (database: Database) => Promise<Result>): Promise<Result> {
+export function withInstalled<Result>(
+  config: Config,
+  use: (database: Database) => Promise<Result>,
+): Promise<Result> {
   return withDatabase(config, async (database) => {
     await requireInstalled(database);
     return use(database);
@@ -83,7 +92,9 @@ export async function schemaStatements(sql: Sql, installed: Installation | undef
 
   const functions = readSql("functions");
   const views = readSql("views");
-  const checksum = createHash("sha256").update([...MIGRATIONS, ...functions, ...views].join("\n")).digest("hex");
+  const checksum = createHash("sha256")
+    .update([...MIGRATIONS, ...functions, ...views].join("\n"))
+    .digest("hex");
   // During a deploy, an older worker that restarts must not put its functions back.
   const newerInstalled = (installed?.version ?? "").localeCompare(VERSION, "en", { numeric: true }) > 0;
   if (installed?.checksum === checksum || newerInstalled) return statements;

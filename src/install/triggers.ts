@@ -42,13 +42,24 @@ export function readTriggers(sql: Sql): Promise<Trigger[]> {
  * A table's triggers fire in order of name. These sort first, so that a change is logged before any
  * further change that another trigger makes in answer to it.
  */
-export function triggerStatements(table: WatchedTable, ops: ReadonlySet<Op>, existing: readonly Trigger[]): string[] {
+export function triggerStatements(
+  table: WatchedTable,
+  ops: ReadonlySet<Op>,
+  existing: readonly Trigger[],
+): string[] {
   const { id, privacy } = table;
   const rowOps = (["insert", "update", "delete"] as const).filter((op) => ops.has(op));
-  const rowArgs = privacy ? [`${id}`, JSON.stringify({ omit: privacy.omit, known: privacy.known })] : [`${id}`];
+  const rowArgs = privacy
+    ? [`${id}`, JSON.stringify({ omit: privacy.omit, known: privacy.known })]
+    : [`${id}`];
   const wanted = [
     { name: `00_rowcall_${id}`, on: rowOps, level: "row", args: rowArgs },
-    { name: `00_rowcall_truncate_${id}`, on: ops.has("truncate") ? ["truncate" as const] : [], level: "statement", args: [`${id}`] },
+    {
+      name: `00_rowcall_truncate_${id}`,
+      on: ops.has("truncate") ? ["truncate" as const] : [],
+      level: "statement",
+      args: [`${id}`],
+    },
   ].filter(({ on }) => on.length > 0);
 
   const statements = existing
@@ -59,7 +70,8 @@ export function triggerStatements(table: WatchedTable, ops: ReadonlySet<Op>, exi
   for (const { name, on, level, args } of wanted) {
     const current = existing.find((trigger) => trigger.name === name && trigger.table === table.name);
     const type = on.reduce((bits, op) => bits | BITS[op], level === "row" ? ROW : 0);
-    const same = current?.type === type && current.args === Buffer.from(`${args.join("\0")}\0`).toString("hex");
+    const same =
+      current?.type === type && current.args === Buffer.from(`${args.join("\0")}\0`).toString("hex");
     if (same && current.modes === (table.replicated ? "A" : "O")) continue;
     // Replacing a trigger also enables it, on every partition.
     statements.push(

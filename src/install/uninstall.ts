@@ -24,7 +24,9 @@ export async function uninstall(options: Config & { force?: boolean } = {}): Pro
           "select name, pending, dead from rowcall.status where pending + dead > 0 order by name",
         );
         if (unfinished.length === 0) return;
-        const list = unfinished.map(({ name, pending, dead }) => `${name} has ${pending} pending and ${dead} dead`);
+        const list = unfinished.map(
+          ({ name, pending, dead }) => `${name} has ${pending} pending and ${dead} dead`,
+        );
         throw new RowcallError(
           "events_pending",
           `Uninstalling would lose events: ${list.join("; ")}. Finish them with \`rowcall run --once\` and \`rowcall dead\`, or drop them with --force.`,
@@ -32,7 +34,8 @@ export async function uninstall(options: Config & { force?: boolean } = {}): Pro
       };
       // Once before locking any table, and again when no more events can come.
       await refuseIfUnfinished();
-      for (const { name, table } of await readTriggers(sql)) await sql.rows(`drop trigger "${name}" on ${table}`);
+      for (const { name, table } of await readTriggers(sql))
+        await sql.rows(`drop trigger "${name}" on ${table}`);
       await refuseIfUnfinished();
       await sql.rows(`drop schema rowcall, ${JOB_SCHEMA} cascade`);
       return true;

@@ -24,7 +24,8 @@ export async function jobSchemaStatements(applied: number): Promise<string[]> {
   const statements: string[] = [];
   const query = async (given: string | pg.QueryConfig, values?: unknown[]): Promise<{ rows: object[] }> => {
     const { text, values: parameters = [] } = typeof given === "string" ? { text: given, values } : given;
-    if (text.includes("server_version_num")) return { rows: [{ server_version_num: "140000", id: applied || null }] };
+    if (text.includes("server_version_num"))
+      return { rows: [{ server_version_num: "140000", id: applied || null }] };
     if (text !== "begin" && text !== "commit" && parameters[0] !== "worker:migrate") {
       const literal = (_: string, n: string): string => pg.escapeLiteral(String(parameters[Number(n) - 1]));
       statements.push(parameters.length > 0 ? text.replace(/\$(\d+)/g, literal) : text);

@@ -48,9 +48,9 @@ export class Doorbell {
   async disarm(): Promise<void> {
     if (this.#heldAt === undefined) return;
     this.#heldAt = undefined;
-    await this.#query(`select pg_advisory_unlock(rowcall.lock_space(), 0), pg_notify('${CHANNEL}', '')`).catch(() =>
-      this.close(),
-    );
+    await this.#query(
+      `select pg_advisory_unlock(rowcall.lock_space(), 0), pg_notify('${CHANNEL}', '')`,
+    ).catch(() => this.close());
   }
 
   close(): void {

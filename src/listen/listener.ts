@@ -67,7 +67,8 @@ export class Listener {
       this.live = false;
       if (stopped.aborted || !problem) return;
       if (wasLive) onChange();
-      if (!warned) log.warn({ code: problem.code }, `${problem.message} Events are delivered by polling meanwhile.`);
+      if (!warned)
+        log.warn({ code: problem.code }, `${problem.message} Events are delivered by polling meanwhile.`);
       warned = true;
       const longestWaitMs = problem.code === "listen_deaf" ? 60_000 : 5000;
       await sleep(Math.min(100 * 2 ** failures, longestWaitMs), stopped);
@@ -79,7 +80,11 @@ export class Listener {
     const { database, connection, workerId, onNotification } = this.#options;
     const sockets = withOwnSockets({ ...connection, application_name: `rowcall listener ${workerId}` });
     // Reconnecting is left to `run`: pg-listen's own attempts cannot be stopped once they have begun.
-    const subscriber = createSubscriber(sockets.config, { retryLimit: 1, paranoidChecking: false, parse: String });
+    const subscriber = createSubscriber(sockets.config, {
+      retryLimit: 1,
+      paranoidChecking: false,
+      parse: String,
+    });
     const broken = new AbortController();
     const end = (): void => {
       broken.abort();
@@ -99,7 +104,9 @@ export class Listener {
       end();
     }, PROBE_EVERY_MS + PROBE_WAIT_MS);
     const probe = async (): Promise<void> => {
-      const heard = once(subscriber.notifications as NodeJS.EventEmitter, probeChannel, { signal: broken.signal });
+      const heard = once(subscriber.notifications as NodeJS.EventEmitter, probeChannel, {
+        signal: broken.signal,
+      });
       const sent = database.rows("select pg_notify($1, '')", [probeChannel], { timeoutMs: PROBE_WAIT_MS });
       const late = sent.then(() => sleep(PROBE_WAIT_MS, broken.signal)).then(() => "late" as const);
       silent = (await Promise.race([heard, late])) === "late" && !broken.signal.aborted;

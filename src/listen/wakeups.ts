@@ -68,7 +68,9 @@ export class Wakeups {
   static async mayNotify(database: Database, { notify }: Config, log: Logger): Promise<boolean> {
     if (notify !== undefined) return notify;
     if (await value(database, "select current_setting('max_prepared_transactions') = '0'")) return true;
-    log.info("This server allows prepared transactions, which NOTIFY would fail, so Rowcall polls. If you use none, set notify: true.");
+    log.info(
+      "This server allows prepared transactions, which NOTIFY would fail, so Rowcall polls. If you use none, set notify: true.",
+    );
     return false;
   }
 

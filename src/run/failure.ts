@@ -21,7 +21,12 @@ function backoffMs({ backoff }: ResolvedHandler, attempt: number): number {
 }
 
 /** Decides whether and when to try an event again. One that was `interrupted` is not to blame, and never dies. */
-export function toFailure(handler: ResolvedHandler, item: Item, error: unknown, interrupted: boolean): Failure {
+export function toFailure(
+  handler: ResolvedHandler,
+  item: Item,
+  error: unknown,
+  interrupted: boolean,
+): Failure {
   const attempt = item.attempts + 1;
   const dead = isPermanent(error) || (attempt >= handler.attempts && !interrupted);
   const delay = dead ? undefined : interrupted ? 0 : (requestedDelay(error) ?? backoffMs(handler, attempt));

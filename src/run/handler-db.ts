@@ -80,7 +80,8 @@ export function autocommitDb(database: Database, call: Call, marks: Marks): Quer
           if (call.timedOut || !(error instanceof Error && "severity" in error)) discard();
           else await client.query("rollback").catch(discard);
           // These are the statements, such as VACUUM, that refuse to run inside a transaction.
-          if (codeOf(error) === "25001" || codeOf(error) === "2D000") return await client.query(query, values);
+          if (codeOf(error) === "25001" || codeOf(error) === "2D000")
+            return await client.query(query, values);
           throw error;
         } finally {
           call.signal.removeEventListener("abort", cancel);
@@ -119,7 +120,10 @@ export async function inTransaction(
     } catch (error) {
       if (call.timedOut && pid) await terminate(database, pid, marks);
       if (call.timedOut || !started) discard();
-      else await queue.then(() => client.query({ text: "rollback", query_timeout: 5000 } as pg.QueryConfig)).catch(discard);
+      else
+        await queue
+          .then(() => client.query({ text: "rollback", query_timeout: 5000 } as pg.QueryConfig))
+          .catch(discard);
       // A handler that catches a failed query and carries on has still lost its transaction.
       throw codeOf(error) === "25P02" ? (firstError ?? error) : error;
     }

@@ -179,7 +179,8 @@ export class Job {
         return;
       }
       // A request to back off is meant for the whole batch, unless it would be the end of one of its events.
-      const backsOff = requestedDelay(error) !== undefined && items.every(({ attempts }) => attempts + 1 < handler.attempts);
+      const backsOff =
+        requestedDelay(error) !== undefined && items.every(({ attempts }) => attempts + 1 < handler.attempts);
       if (items.length > 1 && !backsOff) {
         const half = Math.ceil(items.length / 2);
         await this.#try(items.slice(0, half));
@@ -201,17 +202,24 @@ export class Job {
     const verdict: unknown = handler.when(event);
     if (verdict instanceof Promise) {
       verdict.catch(() => {});
-      throw new TypeError('"when" returned a promise. It must not be async; make that check in "handle" instead.');
+      throw new TypeError(
+        '"when" returned a promise. It must not be async; make that check in "handle" instead.',
+      );
     }
     return verdict ? event : undefined;
   }
 
   async #waitForTurn(events: number): Promise<void> {
     const { database, handler, handlerId } = this.#env;
-    const waitMs = await value<number>(database, "select rowcall.take_turn($1, $2)", [handlerId, events * handler.msPerEvent], {
-      name: "rowcall_take_turn",
-      timeoutMs: 20_000,
-    }).catch((cause) => {
+    const waitMs = await value<number>(
+      database,
+      "select rowcall.take_turn($1, $2)",
+      [handlerId, events * handler.msPerEvent],
+      {
+        name: "rowcall_take_turn",
+        timeoutMs: 20_000,
+      },
+    ).catch((cause) => {
       throw new NotStarted("the rate limit could not be checked", { cause });
     });
     this.#halted ??= new AbortController();
@@ -223,7 +231,8 @@ export class Job {
     const call = new Call();
     this.#call = call;
     const marks = { workerId, cause: cause === null ? `${handlerId}` : `${cause},${handlerId}` };
-    if (!handler.transaction) return call.run(handler, events, log, () => autocommitDb(database, call, marks));
+    if (!handler.transaction)
+      return call.run(handler, events, log, () => autocommitDb(database, call, marks));
     return inTransaction(database, call, marks, this.#ledger.fence(first, last), (db) => {
       // The wait for a connection may have been long.
       if (this.#mustStop(first)) throw new NotStarted("the job was halted");
@@ -234,13 +243,18 @@ export class Job {
   #fail(item: Item, error: unknown): void {
     const { handler, log } = this.#env;
     const failure = toFailure(handler, item, error, this.#interrupted);
-    const followers = item.key === null ? [] : this.#items.filter(({ key, index }) => key === item.key && index > item.index);
+    const followers =
+      item.key === null ? [] : this.#items.filter(({ key, index }) => key === item.key && index > item.index);
     if (item.key !== null) this.#failedKeys.add(item.key);
-    this.#ledger.fail(failure, followers.map(({ index }) => index));
+    this.#ledger.fail(
+      failure,
+      followers.map(({ index }) => index),
+    );
 
     const { attempt, message, code, stack, delay_ms } = failure;
     const fields = { event: item.event.id, attempt, error: { message, code, stack } };
-    if (delay_ms === undefined) log.error(fields, `Event ${item.event.id} is now a dead letter; see \`rowcall dead list\`.`);
+    if (delay_ms === undefined)
+      log.error(fields, `Event ${item.event.id} is now a dead letter; see \`rowcall dead list\`.`);
     else log.warn(fields, `Event ${item.event.id} failed; retrying in ${(delay_ms / 1000).toFixed(1)} s.`);
   }
 }

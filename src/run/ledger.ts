@@ -33,7 +33,12 @@ export class Ledger {
   #writing: Promise<void> = Promise.resolve();
 
   /** `persist` repeats a write until it works, or until there is no point. */
-  constructor(database: Database, jobId: string, end: number, persist: (write: () => Promise<void>) => Promise<void>) {
+  constructor(
+    database: Database,
+    jobId: string,
+    end: number,
+    persist: (write: () => Promise<void>) => Promise<void>,
+  ) {
     this.#database = database;
     this.#jobId = jobId;
     this.returnFrom = end;
@@ -54,7 +59,10 @@ export class Ledger {
   /** Saves how far the job has come, durably. */
   checkpoint(): Promise<void> {
     if (this.#failures.length > 0) return this.settle();
-    return this.#write("rowcall_progress", "select rowcall.progress($1, $2, $3)", [this.finished + 1, this.finished]);
+    return this.#write("rowcall_progress", "select rowcall.progress($1, $2, $3)", [
+      this.finished + 1,
+      this.finished,
+    ]);
   }
 
   /** The statement that completes these events within the handler's own transaction. */
@@ -69,7 +77,12 @@ export class Ledger {
   /** Saves everything and frees the keys that the job is done with. */
   settle(): Promise<void> {
     const failures = this.#failures.splice(0);
-    const values = [this.finished, failures.length > 0 ? JSON.stringify(failures) : null, this.#returned.splice(0), this.returnFrom];
+    const values = [
+      this.finished,
+      failures.length > 0 ? JSON.stringify(failures) : null,
+      this.#returned.splice(0),
+      this.returnFrom,
+    ];
     return this.#write("rowcall_settle", "select rowcall.settle($1, $2, $3, $4, $5)", values, (held) => {
       if (held === null) this.lost = true;
       else this.eventsHeld = held === true;
@@ -79,7 +92,10 @@ export class Ledger {
   #write(name: string, text: string, values: unknown[], onResult?: (result: unknown) => void): Promise<void> {
     const write = async (): Promise<void> => {
       try {
-        const result = await value(this.#database, text, [this.#jobId, ...values], { name, timeoutMs: 20_000 });
+        const result = await value(this.#database, text, [this.#jobId, ...values], {
+          name,
+          timeoutMs: 20_000,
+        });
         onResult?.(result);
       } catch (error) {
         if (!isTakeover(error)) throw error;

@@ -31,7 +31,13 @@ export async function loadJob(sql: Sql, shapes: Shapes, jobId: string): Promise<
   });
   const items = readEvents(rows, shapes).map((event, at) => {
     const [index, key, attempts, , strikes] = (rows[at] as EventColumns).slice(8);
-    return { index: Number(index), event, key: key === null ? null : Number(key), attempts: Number(attempts), strikes: Number(strikes) };
+    return {
+      index: Number(index),
+      event,
+      key: key === null ? null : Number(key),
+      attempts: Number(attempts),
+      strikes: Number(strikes),
+    };
   });
   return { items, crashes: Number(rows[0]?.[11] ?? 0) };
 }

@@ -16,7 +16,10 @@ export interface ApiRequest {
 export type ApiReply = { status: number; body?: unknown; headers?: Record<string, string> } | "reset";
 
 /** Sees each request first. Calling `proceed` lets it take effect, whatever is then answered. */
-export type Interceptor = (request: ApiRequest, proceed: () => Promise<ApiReply>) => ApiReply | Promise<ApiReply>;
+export type Interceptor = (
+  request: ApiRequest,
+  proceed: () => Promise<ApiReply>,
+) => ApiReply | Promise<ApiReply>;
 
 /** What a stand-in posts to a webhook URL. */
 export interface Webhook {
@@ -59,12 +62,25 @@ export abstract class StandIn {
     this.#server = createServer(async (incoming, outgoing) => {
       const reply = await (async (): Promise<ApiReply> => {
         const url = new URL(incoming.url ?? "/", this.url);
-        const params = new URLSearchParams([...url.searchParams, ...new URLSearchParams(await text(incoming))]);
-        const request = { method: incoming.method ?? "GET", path: url.pathname, params, headers: incoming.headers };
+        const params = new URLSearchParams([
+          ...url.searchParams,
+          ...new URLSearchParams(await text(incoming)),
+        ]);
+        const request = {
+          method: incoming.method ?? "GET",
+          path: url.pathname,
+          params,
+          headers: incoming.headers,
+        };
         this.requests.push(`${request.method} ${request.path}`);
         const proceed = async (): Promise<ApiReply> => this.answer(request);
         return this.intercept ? this.intercept(request, proceed) : proceed();
-      })().catch((error): ApiReply => ({ status: 500, body: { message: messageOf(error), error: { message: messageOf(error) } } }));
+      })().catch(
+        (error): ApiReply => ({
+          status: 500,
+          body: { message: messageOf(error), error: { message: messageOf(error) } },
+        }),
+      );
       if (reply === "reset") return void outgoing.destroy();
       outgoing.writeHead(reply.status, { "content-type": "application/json", ...reply.headers });
       outgoing.end(reply.body === undefined ? undefined : JSON.stringify(reply.body));
@@ -76,7 +92,13 @@ export abstract class StandIn {
   protected async post(url: string, headers: Record<string, string>, body: string): Promise<void> {
     const deliver = async (): Promise<number> => {
       try {
-        const response = await fetch(url, { method: "POST", headers, body, redirect: "manual", signal: AbortSignal.timeout(15_000) });
+        const response = await fetch(url, {
+          method: "POST",
+          headers,
+          body,
+          redirect: "manual",
+          signal: AbortSignal.timeout(15_000),
+        });
         await response.arrayBuffer();
         return response.status;
       } catch {

@@ -50,7 +50,9 @@ export class Engine {
       database,
       shapes: new Shapes(database.pool),
       lease: new Lease(this.#leaseMs, () => {
-        log.warn("This worker's lease has lapsed, so others may take over its jobs. It will rejoin when it can.");
+        log.warn(
+          "This worker's lease has lapsed, so others may take over its jobs. It will rejoin when it can.",
+        );
         for (const runner of this.runners) runner.interrupt();
       }),
       trouble: new Trouble(log, this.#stopping.signal),
@@ -64,9 +66,9 @@ export class Engine {
       onWork: () => void this.#poll(),
       onAbandoned: (runner) => this.#reinstall(runner),
     });
-    this.done = new Promise<void>((resolve) => this.#stopping.signal.addEventListener("abort", () => resolve())).then(
-      () => this.#shutDown(),
-    );
+    this.done = new Promise<void>((resolve) =>
+      this.#stopping.signal.addEventListener("abort", () => resolve()),
+    ).then(() => this.#shutDown());
   }
 
   /** Aborts when the worker begins to stop. */
@@ -83,7 +85,8 @@ export class Engine {
       log,
       workerId: this.shared.workerId,
       onWrite: (tableId) => {
-        for (const { registration, dispatcher } of this.runners) if (registration.tableId === tableId) dispatcher.wake();
+        for (const { registration, dispatcher } of this.runners)
+          if (registration.tableId === tableId) dispatcher.wake();
       },
       onSignal: () => this.#heartbeat.hurry(),
       poll: () => this.#poll(),

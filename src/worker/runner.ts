@@ -78,7 +78,9 @@ export class Runner {
       registration,
       pace,
       freeSlots: () =>
-        this.#active && lease.term !== undefined && this.#bytes < MAX_BYTES_IN_FLIGHT ? handler.concurrency - this.jobs.size : 0,
+        this.#active && lease.term !== undefined && this.#bytes < MAX_BYTES_IN_FLIGHT
+          ? handler.concurrency - this.jobs.size
+          : 0,
       onJobs: async (count, contents) => {
         this.#dispatched = contents;
         await this.pool.claim(count);
@@ -117,7 +119,8 @@ export class Runner {
     let held = false;
     this.jobs.set(jobId, undefined);
     try {
-      const contents = this.#justDispatched(jobId) ?? (await trouble.persist(() => loadJob(database, shapes, jobId)));
+      const contents =
+        this.#justDispatched(jobId) ?? (await trouble.persist(() => loadJob(database, shapes, jobId)));
       for (const { event } of contents.items) bytes += event.bytes;
       this.#bytes += bytes;
       const job = new Job(this.#env, jobId, contents, () => term !== undefined && lease.term === term);
@@ -135,7 +138,9 @@ export class Runner {
   }
 
   #justDispatched(jobId: string): JobContents | undefined {
-    const items = this.#dispatched?.get(jobId)?.map(({ event, key }, at) => ({ index: at + 1, event, key, attempts: 0, strikes: 0 }));
+    const items = this.#dispatched
+      ?.get(jobId)
+      ?.map(({ event, key }, at) => ({ index: at + 1, event, key, attempts: 0, strikes: 0 }));
     return items && { items, crashes: 0 };
   }
 }

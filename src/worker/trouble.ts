@@ -22,7 +22,10 @@ export class Trouble {
     this.#lastErrorAt = now;
     if (this.#reportedAt !== undefined && now - this.#reportedAt < REPEAT_AFTER_MS) return;
     this.#reportedAt = now;
-    this.#log.warn({ code: codeOf(error) }, `A database query failed and will be tried again: ${messageOf(error)}`);
+    this.#log.warn(
+      { code: codeOf(error) },
+      `A database query failed and will be tried again: ${messageOf(error)}`,
+    );
   };
 
   /** A query has worked. */

@@ -29,9 +29,13 @@ export class Upkeep {
 
   async #reportGaps(): Promise<void> {
     const { database, log } = this.#shared;
-    const gaps = await database.rows<{ name: string; reason: string }>("select * from rowcall.note_gaps()", [], {
-      timeoutMs: 20_000,
-    });
+    const gaps = await database.rows<{ name: string; reason: string }>(
+      "select * from rowcall.note_gaps()",
+      [],
+      {
+        timeoutMs: 20_000,
+      },
+    );
     for (const { name, reason } of gaps.filter(({ name }) => !this.#reportedGaps.has(name))) {
       log.error(`There is a gap in the capture of ${name}: ${reason}. Run \`rowcall install\` to mend it.`);
     }
@@ -51,7 +55,12 @@ export class Upkeep {
     for (const table of tables) {
       let after: string | null = "0";
       while (after !== null && !stopped?.aborted) {
-        after = await value<string | null>(database, "select rowcall.prune($1, $2, $3)", [table, after, this.#retentionMs], options);
+        after = await value<string | null>(
+          database,
+          "select rowcall.prune($1, $2, $3)",
+          [table, after, this.#retentionMs],
+          options,
+        );
       }
     }
   }

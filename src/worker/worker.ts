@@ -33,14 +33,19 @@ async function launch(options: WorkerOptions, caller: string, live: boolean): Pr
   const { install = true, tables, signal, logger: log = createLogger() } = options;
   const loaded = await loadHandlers(options.handlers);
   if (loaded.length === 0) {
-    throw new RowcallError("no_handlers", "There are no handlers to run. Add one, or run `rowcall init` for a sample.");
+    throw new RowcallError(
+      "no_handlers",
+      "There are no handlers to run. Add one, or run `rowcall init` for a sample.",
+    );
   }
 
   const database = await Database.open(options);
-  const handlers = await prepareHandlers(database, loaded, { install, tables, log, signal }).catch(async (error) => {
-    await database.close();
-    throw error;
-  });
+  const handlers = await prepareHandlers(database, loaded, { install, tables, log, signal }).catch(
+    async (error) => {
+      await database.close();
+      throw error;
+    },
+  );
   const engine = new Engine({ database, config: options, log, handlers, install });
   try {
     await engine.start(live);

@@ -39,7 +39,11 @@ export default defineHandler({
   async handle({ row }, { db }) {
     const command = parseCommand(row.body ?? "", (row.num_media ?? 0) > 0);
     for (const reply of await apply(command, row.id, db)) {
-      await db.query('insert into outbox ("from", "to", body) values ($1, $2, $3)', [row.to, row.from, reply]);
+      await db.query('insert into outbox ("from", "to", body) values ($1, $2, $3)', [
+        row.to,
+        row.from,
+        reply,
+      ]);
     }
   },
 });

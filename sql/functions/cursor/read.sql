@@ -15,7 +15,7 @@ set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cach
 set extra_float_digits = 1
 as $$
 declare
-  h record;
+  info record;
   c rowcall.cursor;
   page refcursor;
   phase text;
@@ -34,14 +34,14 @@ begin
     exists (select from rowcall.backfill b where b.handler_id = h.id and b.finished_at is null and b.error is null)
       as backfilling,
     (h.definition->'order' = '"table"' or h.definition->'on' ? 'truncate') as bars
-  into h
+  into info
   from rowcall.handler h join rowcall.cursor cur on cur.handler_id = h.id
   where h.id = handler and h.fingerprint = read.fingerprint and not h.paused;
   if not found then return; end if;
-  c := h.cursor;
+  c := info.cursor;
 
   barred := false;
-  if h.bars then
+  if info.bars then
     barred := exists (select from rowcall.job j where j.handler_id = handler and 0 = any (j.keys))
       or exists (select from rowcall.held w where w.key = 0 and w.handler_id = handler);
   end if;
@@ -88,7 +88,7 @@ begin
       exit when not found;
       more := n >= max_events or bytes >= max_bytes or barred;
       exit when more;
-      if op = 't' and h.stop_at_truncate then
+      if op = 't' and info.stop_at_truncate then
         barred := true;
         more := n > 0 or rowcall.is_busy(handler);
         exit when more;
@@ -114,14 +114,14 @@ begin
   end if;
 
   return query select null::bigint, null::"char", null::float8, null, null, null, null, null, json_build_object(
-    'from', (h.cursor)::text,
+    'from', (info.cursor)::text,
     -- An empty look is not worth a write, unless it ended a phase or an era.
-    'to', case when n > 0 or (phase is not null and not more) or c.stream <> (h.cursor).stream then c::text end,
+    'to', case when n > 0 or (phase is not null and not more) or c.stream <> (info.cursor).stream then c::text end,
     -- False only if this page ends at a snapshot taken just now.
-    'more', more or c.backfill_xid is not null or phase in ('replay', 'backfill') or (h.cursor).upto is not null
-      or (h.cursor).stream <> rowcall.stream(c.table_id, rowcall.era()),
+    'more', more or c.backfill_xid is not null or phase in ('replay', 'backfill') or (info.cursor).upto is not null
+      or (info.cursor).stream <> rowcall.stream(c.table_id, rowcall.era()),
     'barred', barred and n = 0,
-    'dueMs', h.due_ms,
-    'backfilling', h.backfilling
+    'dueMs', info.due_ms,
+    'backfilling', info.backfilling
   );
 end $$;

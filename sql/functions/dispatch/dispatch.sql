@@ -12,8 +12,8 @@ language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
 as $$
 declare
-  old rowcall.cursor := from_cursor;
-  new rowcall.cursor := to_cursor;
+  old rowcall.cursor := from_cursor::rowcall.cursor;
+  new rowcall.cursor := to_cursor::rowcall.cursor;
   blocked bigint[] := '{}';
   made bigint[] := '{}';
   job_events bigint[];

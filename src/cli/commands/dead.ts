@@ -1,6 +1,11 @@
 import { inspect } from "node:util";
 import type { Command } from "commander";
-import { type DeadLetter, discardDeadLetters, listDeadLetters, retryDeadLetters } from "../../control/dead.ts";
+import {
+  type DeadLetter,
+  discardDeadLetters,
+  listDeadLetters,
+  retryDeadLetters,
+} from "../../control/dead.ts";
 import { RowcallError } from "../../errors.ts";
 import { settingsOf, wholeNumberFlag } from "../command.ts";
 import { count, print, printJson, printTable } from "../output.ts";
@@ -14,20 +19,30 @@ interface Flags {
 }
 
 function printInFull({ id, handler, event, errors, holdsKey }: DeadLetter): void {
-  print(`Dead letter ${id} of ${handler}: ${event.op} on ${event.table}, event ${event.id}, at ${event.at.toISOString()}`);
+  print(
+    `Dead letter ${id} of ${handler}: ${event.op} on ${event.table}, event ${event.id}, at ${event.at.toISOString()}`,
+  );
   if (holdsKey) print("Later events with its key are waiting for it.");
   print(`row: ${inspect(event.row, { depth: 6 })}`);
   if (event.old) print(`old: ${inspect(event.old, { depth: 6 })}`);
-  for (const { attempt, at, message } of errors) print(`attempt ${attempt} at ${at.toISOString()}: ${message}`);
+  for (const { attempt, at, message } of errors)
+    print(`attempt ${attempt} at ${at.toISOString()}: ${message}`);
   print(errors.at(-1)?.stack ?? "");
 }
 
-async function list(ids: string[], { handler, all, json, limit, after }: Flags, command: Command): Promise<void> {
+async function list(
+  ids: string[],
+  { handler, all, json, limit, after }: Flags,
+  command: Command,
+): Promise<void> {
   const filter = { ids: ids.length > 0 ? ids : undefined, handler, after, limit: all ? 1_000_000 : limit };
   const letters = await listDeadLetters({ ...(await settingsOf(command)), ...filter });
   const missing = ids.find((id) => !letters.some((letter) => BigInt(letter.id) === BigInt(id)));
   if (missing) {
-    throw new RowcallError("no_such_dead_letter", `There is no dead letter ${missing}. \`rowcall dead list\` shows their ids.`);
+    throw new RowcallError(
+      "no_such_dead_letter",
+      `There is no dead letter ${missing}. \`rowcall dead list\` shows their ids.`,
+    );
   }
   if (json) return printJson(letters);
   if (ids.length > 0) return letters.forEach(printInFull);
@@ -71,8 +86,14 @@ export function addDead(program: Command): void {
     ["discard", "give up on dead letters for good", discardDeadLetters, "Discarded %s."],
   ] as const) {
     subcommand(name, description).action(async (ids: string[], { handler, all }: Flags, command: Command) => {
-      if (ids.length === 0 && !handler && !all) command.error(`Say which to ${name}: give ids, --handler NAME or --all.`);
-      const changed = await act({ ...(await settingsOf(command)), ids: ids.length > 0 ? ids : undefined, handler, all });
+      if (ids.length === 0 && !handler && !all)
+        command.error(`Say which to ${name}: give ids, --handler NAME or --all.`);
+      const changed = await act({
+        ...(await settingsOf(command)),
+        ids: ids.length > 0 ? ids : undefined,
+        handler,
+        all,
+      });
       print(done.replace("%s", count(changed, "dead letter")));
     });
   }

@@ -22,9 +22,15 @@ class Child {
   readonly started: Promise<boolean>;
 
   constructor(args: string[], env: NodeJS.ProcessEnv) {
-    this.#process = fork(process.argv[1] as string, args, { env, stdio: ["ignore", "inherit", "inherit", "ipc"] });
+    this.#process = fork(process.argv[1] as string, args, {
+      env,
+      stdio: ["ignore", "inherit", "inherit", "ipc"],
+    });
     this.#exited = once(this.#process, "exit");
-    this.started = Promise.race([once(this.#process, "message").then(() => true), this.#exited.then(() => false)]);
+    this.started = Promise.race([
+      once(this.#process, "message").then(() => true),
+      this.#exited.then(() => false),
+    ]);
   }
 
   async stop(): Promise<void> {
@@ -40,7 +46,8 @@ function runSql(settings: Settings, text: string): Promise<pg.QueryResult> {
 }
 
 async function runFile(settings: Settings, file: string): Promise<void> {
-  if (existsSync(file)) await runSql(settings, readText(file)).catch((error) => printError(`${file}: ${messageOf(error)}`));
+  if (existsSync(file))
+    await runSql(settings, readText(file)).catch((error) => printError(`${file}: ${messageOf(error)}`));
 }
 
 async function answer(settings: Settings, line: string): Promise<void> {
@@ -48,7 +55,11 @@ async function answer(settings: Settings, line: string): Promise<void> {
     const { command, rowCount, fields, rows } = await runSql(settings, line);
     const show = (cell: unknown): string => (typeof cell === "string" ? cell : JSON.stringify(cell));
     const names = fields.map(({ name }) => name);
-    if (names.length > 0) printTable(names, rows.slice(0, 100).map((row) => names.map((name) => show(row[name]))));
+    if (names.length > 0)
+      printTable(
+        names,
+        rows.slice(0, 100).map((row) => names.map((name) => show(row[name]))),
+      );
     if (command) print(`${command} ${rowCount ?? ""}`);
   } catch (error) {
     printError(messageOf(error));
@@ -61,7 +72,9 @@ async function dev(flags: GlobalFlags & { seed?: boolean }): Promise<void> {
   const settings = await readSettings(flags, process.stdout);
   const { logger: log } = settings;
   const stopped = stopSignal(log);
-  const embedded = hasDatabase(settings) ? undefined : await EmbeddedPostgres.start({ directory: DEV_DIRECTORY });
+  const embedded = hasDatabase(settings)
+    ? undefined
+    : await EmbeddedPostgres.start({ directory: DEV_DIRECTORY });
   if (embedded) {
     settings.databaseUrl = embedded.url;
     log.info(`No database is named, so an embedded Postgres is running, with its data in ${DEV_DIRECTORY}/.`);
@@ -92,7 +105,9 @@ async function dev(flags: GlobalFlags & { seed?: boolean }): Promise<void> {
 
   const firstStart = reload();
   let queue: Promise<unknown> = firstStart;
-  const roots = [".", ...(typeof settings.handlers === "string" ? [settings.handlers] : [])].map((path) => resolve(path));
+  const roots = [".", ...(typeof settings.handlers === "string" ? [settings.handlers] : [])].map((path) =>
+    resolve(path),
+  );
   const unwatch = watchSources(roots, (paths) => {
     queue = queue.then(async () => {
       needsSeed ||= runsFiles && paths.includes(resolve("seed.sql"));

@@ -22,7 +22,8 @@ export function addInit(program: Command): void {
     .description("scaffold a working project here; no existing file is changed")
     .action(() => {
       const template = (path: string): string => readFileSync(join(PACKAGE_ROOT, "templates", path), "utf8");
-      const hasOwnHandlers = existsSync("handlers") && readdirSync("handlers").some((file) => file !== "welcome.ts");
+      const hasOwnHandlers =
+        existsSync("handlers") && readdirSync("handlers").some((file) => file !== "welcome.ts");
       if (hasOwnHandlers) print("kept     handlers/");
       else for (const path of SAMPLE) create(path, template(path));
       create("rowcall.config.ts", template("rowcall.config.ts"));

@@ -19,7 +19,10 @@ function report(settings: Settings, handler: string, follow: boolean): Promise<v
       if (!state) return;
       const { backfill, paused, workers } = state;
       if (follow && backfill && (backfill.finished || (workers > 0 && !paused))) {
-        progress.bar(backfill.sent, backfill.finished ? backfill.sent : Math.max(backfill.total, backfill.sent + 1));
+        progress.bar(
+          backfill.sent,
+          backfill.finished ? backfill.sent : Math.max(backfill.total, backfill.sent + 1),
+        );
       }
       if (follow && backfill && !backfill.finished && !backfill.error && workers > 0 && !paused) {
         await sleep(200);
@@ -27,11 +30,15 @@ function report(settings: Settings, handler: string, follow: boolean): Promise<v
       }
       progress.end();
       if (follow && backfill?.error) {
-        throw new RowcallError("backfill_failed", `The backfill stopped: ${backfill.error}. Mend that, and run it again.`);
+        throw new RowcallError(
+          "backfill_failed",
+          `The backfill stopped: ${backfill.error}. Mend that, and run it again.`,
+        );
       }
       if (follow && backfill?.finished) return print(`Sent ${count(backfill.sent, "event")}.`);
       if (paused) return print(`${handler} is paused, so they wait for \`rowcall resume ${handler}\`.`);
-      if (workers === 0) print("No worker is running, so they wait for `rowcall run` or `rowcall run --once`.");
+      if (workers === 0)
+        print("No worker is running, so they wait for `rowcall run` or `rowcall run --once`.");
       return;
     }
   });
@@ -46,14 +53,22 @@ export function addBackfill(program: Command): void {
     .option("--dry-run", "only count them")
     .option("--restart", "replace an unfinished backfill instead of resuming it")
     .option("--detach", "leave it to the workers, without showing its progress")
-    .action(async (handler: string, flags: { where?: string; dryRun?: boolean; restart?: boolean; detach?: boolean }, command: Command) => {
-      const { detach, ...options } = flags;
-      const settings = await settingsOf(command);
-      const { events, resumed } = await backfill(handler, { ...settings, ...options });
-      const verb = options.dryRun ? "Would send" : "Sending";
-      print(`${verb} ${count(events, "event")} to ${handler}${resumed ? ", resuming an unfinished backfill" : ""}.`);
-      if (!options.dryRun && (events > 0 || resumed)) await report(settings, handler, !detach);
-    });
+    .action(
+      async (
+        handler: string,
+        flags: { where?: string; dryRun?: boolean; restart?: boolean; detach?: boolean },
+        command: Command,
+      ) => {
+        const { detach, ...options } = flags;
+        const settings = await settingsOf(command);
+        const { events, resumed } = await backfill(handler, { ...settings, ...options });
+        const verb = options.dryRun ? "Would send" : "Sending";
+        print(
+          `${verb} ${count(events, "event")} to ${handler}${resumed ? ", resuming an unfinished backfill" : ""}.`,
+        );
+        if (!options.dryRun && (events > 0 || resumed)) await report(settings, handler, !detach);
+      },
+    );
 }
 
 export function addReplay(program: Command): void {
@@ -61,12 +76,20 @@ export function addReplay(program: Command): void {
     .command("replay")
     .description("deliver a handler's retained events again")
     .argument("<handler>")
-    .requiredOption("--since <time>", "a time ago (30m, 2h, 7d), or an ISO time, in UTC unless it has an offset", parseTime)
+    .requiredOption(
+      "--since <time>",
+      "a time ago (30m, 2h, 7d), or an ISO time, in UTC unless it has an offset",
+      parseTime,
+    )
     .option("--dry-run", "only count them")
-    .action(async (handler: string, { since, dryRun }: { since: Date; dryRun?: boolean }, command: Command) => {
-      const settings = await settingsOf(command);
-      const { events } = await replay(handler, { ...settings, since, dryRun });
-      print(`${dryRun ? "Would send" : "Sending"} ${count(events, "event")} since ${since.toISOString()} to ${handler}.`);
-      if (!dryRun && events > 0) await report(settings, handler, false);
-    });
+    .action(
+      async (handler: string, { since, dryRun }: { since: Date; dryRun?: boolean }, command: Command) => {
+        const settings = await settingsOf(command);
+        const { events } = await replay(handler, { ...settings, since, dryRun });
+        print(
+          `${dryRun ? "Would send" : "Sending"} ${count(events, "event")} since ${since.toISOString()} to ${handler}.`,
+        );
+        if (!dryRun && events > 0) await report(settings, handler, false);
+      },
+    );
 }

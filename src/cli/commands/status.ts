@@ -5,7 +5,13 @@ import { settingsOf } from "../command.ts";
 import { count, duration, print, printJson, printTable } from "../output.ts";
 
 function stateOf({ orphaned, paused, workers, backfill }: HandlerStatus): string {
-  const state = orphaned ? "orphaned" : paused ? "paused" : workers > 0 ? count(workers, "worker") : "no worker";
+  const state = orphaned
+    ? "orphaned"
+    : paused
+      ? "paused"
+      : workers > 0
+        ? count(workers, "worker")
+        : "no worker";
   if (!backfill || backfill.finished) return state;
   return `${state}, backfill ${backfill.error ? "failed" : "at"} ${backfill.sent}/${backfill.total}`;
 }
@@ -23,11 +29,21 @@ export function addStatus(program: Command): void {
       else {
         printTable(
           ["HANDLER", "TABLE", "PENDING", "RETRYING", "DEAD", "LAG", "STATE"],
-          handlers.map((h) => [h.name, h.table, h.pending, h.retrying, h.dead, h.pending ? duration(h.lagSeconds) : "-", stateOf(h)]),
+          handlers.map((h) => [
+            h.name,
+            h.table,
+            h.pending,
+            h.retrying,
+            h.dead,
+            h.pending ? duration(h.lagSeconds) : "-",
+            stateOf(h),
+          ]),
         );
       }
       for (const { name } of handlers.filter(({ orphaned }) => orphaned)) {
-        print(`\n${name} is an orphan: it has no file here and no worker. Its events are kept.\n${orphanAdvice(name)}`);
+        print(
+          `\n${name} is an orphan: it has no file here and no worker. Its events are kept.\n${orphanAdvice(name)}`,
+        );
       }
     });
 }

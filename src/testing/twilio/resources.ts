@@ -79,7 +79,11 @@ const DATE_FILTERS: Record<Kind, Record<string, string>> = {
 const DAY_MS = 86_400_000;
 
 /** A list's filters as a test. A resource that lacks the date is dropped by a filter on it. */
-export function filterOf(kind: Kind, params: URLSearchParams, wholeDays: boolean): (resource: Resource) => boolean {
+export function filterOf(
+  kind: Kind,
+  params: URLSearchParams,
+  wholeDays: boolean,
+): (resource: Resource) => boolean {
   const tests: ((resource: Resource) => boolean)[] = [];
   for (const [name, field] of Object.entries(EQUAL_FILTERS)) {
     const wanted = params.get(name);

@@ -55,7 +55,9 @@ export class TwilioStandIn extends StandIn {
 
   /** The texts sent through the API, oldest first. */
   get sent(): Resource[] {
-    return this.#lists.Messages.filter((message): message is Resource => message?.direction === "outbound-api");
+    return this.#lists.Messages.filter(
+      (message): message is Resource => message?.direction === "outbound-api",
+    );
   }
 
   /** Adds a resource without any webhook. Add them oldest first. */
@@ -77,7 +79,12 @@ export class TwilioStandIn extends StandIn {
     if (/^(STOP|STOPALL|UNSUBSCRIBE|CANCEL|END|QUIT|REVOKE|OPTOUT)$/.test(word)) this.optedOut.add(from);
     if (/^(START|YES|UNSTOP)$/.test(word)) this.optedOut.delete(from);
     const message = this.add("Messages", { from, to, body, num_media: String(numMedia) });
-    await this.#notify(this.smsUrl, message, { Body: body, NumMedia: String(numMedia), NumSegments: "1", SmsStatus: "received" });
+    await this.#notify(this.smsUrl, message, {
+      Body: body,
+      NumMedia: String(numMedia),
+      NumSegments: "1",
+      SmsStatus: "received",
+    });
     return message;
   }
 
@@ -108,7 +115,10 @@ export class TwilioStandIn extends StandIn {
     const notFound = refusal(404, 20404, `The requested resource ${path} was not found`);
     if (!kind || account !== this.accountSid) return notFound;
     if (!sid && method === "GET") return this.#list(kind, path, params);
-    if (!sid) return kind === "Messages" && method === "POST" ? this.#send(params) : refusal(405, 20004, "Method not allowed");
+    if (!sid)
+      return kind === "Messages" && method === "POST"
+        ? this.#send(params)
+        : refusal(405, 20004, "Method not allowed");
 
     const resource = this.#places.get(sid)?.kind === kind ? this.get(sid) : undefined;
     if (!resource) return notFound;
@@ -119,7 +129,8 @@ export class TwilioStandIn extends StandIn {
       return { status: 204 };
     }
     if (method === "POST") {
-      if (params.get("Body") !== "") return refusal(400, 20001, "Body must be an empty string to redact a message");
+      if (params.get("Body") !== "")
+        return refusal(400, 20001, "Body must be an empty string to redact a message");
       Object.assign(resource, { body: "", date_updated: rfc2822(new Date()) });
     }
     return { status: 200, body: { ...resource } };
@@ -163,16 +174,28 @@ export class TwilioStandIn extends StandIn {
   }
 
   #send(params: URLSearchParams): ApiReply {
-    const [to, from, body, service] = ["To", "From", "Body", "MessagingServiceSid"].map((name) => params.get(name));
+    const [to, from, body, service] = ["To", "From", "Body", "MessagingServiceSid"].map((name) =>
+      params.get(name),
+    );
     if (!to) return refusal(400, 21604, "A 'To' phone number is required.");
-    if (!from && !service) return refusal(400, 21603, "A 'From' or 'MessagingServiceSid' parameter is required.");
+    if (!from && !service)
+      return refusal(400, 21603, "A 'From' or 'MessagingServiceSid' parameter is required.");
     if (!PHONE_NUMBER.test(to)) return refusal(400, 21211, `Invalid 'To' Phone Number: ${to}`);
     if (!body) return refusal(400, 21602, "Message body is required.");
-    if (body.length > 1600) return refusal(400, 21617, "The concatenated message body exceeds the 1600 character limit.");
+    if (body.length > 1600)
+      return refusal(400, 21617, "The concatenated message body exceeds the 1600 character limit.");
     if (this.optedOut.has(to)) return refusal(400, 21610, "Attempt to send to unsubscribed recipient");
 
     const status = service ? "accepted" : "queued";
-    const fields = { to, from, body, status, direction: "outbound-api", date_sent: null, messaging_service_sid: service };
+    const fields = {
+      to,
+      from,
+      body,
+      status,
+      direction: "outbound-api",
+      date_sent: null,
+      messaging_service_sid: service,
+    };
     const message = this.add("Messages", fields);
     const callback = params.get("StatusCallback");
     if (callback) this.#callbacks.set(message.sid, callback);
@@ -184,10 +207,23 @@ export class TwilioStandIn extends StandIn {
   async #notify(url: string | undefined, message: Resource, extra: Record<string, string>): Promise<void> {
     if (!url) return;
     const { sid, from, to } = message;
-    const common = { MessageSid: sid, SmsSid: sid, AccountSid: this.accountSid, From: from ?? "", To: to, ApiVersion: "2010-04-01" };
+    const common = {
+      MessageSid: sid,
+      SmsSid: sid,
+      AccountSid: this.accountSid,
+      From: from ?? "",
+      To: to,
+      ApiVersion: "2010-04-01",
+    };
     const form = new URLSearchParams({ ...common, ...extra });
     form.sort();
-    const signature = createHmac("sha1", this.authToken).update(url + [...form].flat().join("")).digest("base64");
-    await this.post(url, { "content-type": "application/x-www-form-urlencoded", "x-twilio-signature": signature }, `${form}`);
+    const signature = createHmac("sha1", this.authToken)
+      .update(url + [...form].flat().join(""))
+      .digest("base64");
+    await this.post(
+      url,
+      { "content-type": "application/x-www-form-urlencoded", "x-twilio-signature": signature },
+      `${form}`,
+    );
   }
 }
