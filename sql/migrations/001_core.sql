@@ -135,6 +135,19 @@ create table rowcall.dead_letter (
 create index dead_letter_by_handler on rowcall.dead_letter (handler_id, id);
 create index dead_letter_by_event on rowcall.dead_letter (event_id);
 
+-- Events that a handler finished together. Delivery never reads this: it is history, for people.
+create table rowcall.receipt (
+  at timestamptz not null default clock_timestamp(),
+  handler_id int not null,
+  outcome "char" not null,  -- h for handled, s for skipped by `when`, d for discarded
+  events int not null,
+  span int8range not null,  -- covers event_ids
+  event_ids bigint[] not null
+);
+alter table rowcall.receipt alter event_ids set storage external;
+create index receipt_by_time on rowcall.receipt (at);
+create index receipt_by_event on rowcall.receipt using gist (span);
+
 create table rowcall.backfill (
   handler_id int primary key references rowcall.handler on delete cascade,
   condition text not null,

@@ -117,7 +117,9 @@ export class Listener {
     let connected = false;
     let proven = false;
     try {
-      await subscriber.connect();
+      // pg never settles a connection attempt that it is told to end.
+      await Promise.race([subscriber.connect(), once(broken.signal, "abort")]);
+      broken.signal.throwIfAborted();
       connected = true;
       await subscriber.listenTo(probeChannel);
       await probe();

@@ -16,6 +16,13 @@ import { isTakeover, Ledger } from "./ledger.ts";
 import type { Item, JobContents } from "./load.ts";
 import { depthOf, loopError, refuseIfUnrunnable } from "./refuse.ts";
 
+/** Is told how one handler's calls go, for metrics. */
+export interface Observer {
+  called(ms: number): void;
+  handled(events: number): void;
+  failed(dead: boolean): void;
+}
+
 /** What all of a handler's jobs share. */
 export interface JobEnvironment {
   database: Database;
@@ -26,6 +33,7 @@ export interface JobEnvironment {
   maxDepth: number;
   log: Logger;
   pace: Pace;
+  observer: Observer | undefined;
   /** Repeats a write until it works, or until there is no point. */
   persist(write: () => Promise<void>): Promise<void>;
   /** A job that is still running has handed events back. */
@@ -139,7 +147,7 @@ export class Job {
   }
 
   async #try(given: readonly Item[]): Promise<void> {
-    const { handler } = this.#env;
+    const { handler, observer } = this.#env;
     const ledger = this.#ledger;
     const first = (given[0] as Item).index;
     const last = (given.at(-1) as Item).index;
@@ -152,7 +160,10 @@ export class Job {
       let repeatsKey = false;
       for (const item of items) {
         const event = this.#admit(item);
-        if (!event) continue;
+        if (!event) {
+          ledger.skip(item.index);
+          continue;
+        }
         events.push(event);
         repeatsKey ||= this.#unsavedKeys.has(item.key);
         if (depthOf(item.event.cause) > depthOf(cause)) cause = item.event.cause;
@@ -169,7 +180,13 @@ export class Job {
         }
         if (handler.msPerEvent > 0) await this.#waitForTurn(events.length);
         if (this.#mustStop(first)) return;
-        await this.#invoke(events, cause, first, last);
+        const calledAt = performance.now();
+        try {
+          await this.#invoke(events, cause, first, last);
+        } finally {
+          observer?.called(performance.now() - calledAt);
+        }
+        observer?.handled(events.length);
         if (!handler.transaction) for (const { key } of items) if (key !== null) this.#unsavedKeys.add(key);
       }
     } catch (error) {
@@ -252,6 +269,7 @@ export class Job {
     );
 
     const { attempt, message, code, stack, delay_ms } = failure;
+    this.#env.observer?.failed(delay_ms === undefined);
     const fields = { event: item.event.id, attempt, error: { message, code, stack } };
     if (delay_ms === undefined)
       log.error(fields, `Event ${item.event.id} is now a dead letter; see \`rowcall dead list\`.`);

@@ -30,6 +30,7 @@ export class Ledger {
   readonly #persist: (write: () => Promise<void>) => Promise<void>;
   #failures: Failure[] = [];
   #returned: number[] = [];
+  readonly #skipped = new Set<number>();
   #writing: Promise<void> = Promise.resolve();
 
   /** `persist` repeats a write until it works, or until there is no point. */
@@ -49,6 +50,10 @@ export class Ledger {
   fail(failure: Failure, followers: readonly number[]): void {
     this.#failures.push(failure);
     this.#returned.push(...followers);
+  }
+
+  skip(index: number): void {
+    this.#skipped.add(index);
   }
 
   /** Saves any failures, which must be done before progress is recorded past them. */
@@ -82,8 +87,9 @@ export class Ledger {
       failures.length > 0 ? JSON.stringify(failures) : null,
       this.#returned.splice(0),
       this.returnFrom,
+      [...this.#skipped],
     ];
-    return this.#write("rowcall_settle", "select rowcall.settle($1, $2, $3, $4, $5)", values, (held) => {
+    return this.#write("rowcall_settle", "select rowcall.settle($1, $2, $3, $4, $5, $6)", values, (held) => {
       if (held === null) this.lost = true;
       else this.eventsHeld = held === true;
     });

@@ -23,6 +23,7 @@ export interface EngineOptions {
   handlers: [ResolvedHandler, Registration][];
   /** Whether it may put its own definitions back when the workers that replaced them are gone. */
   install: boolean;
+  observe?: Shared["observe"];
 }
 
 /** Joins a worker's moving parts, and starts and stops them in order. */
@@ -58,6 +59,7 @@ export class Engine {
       trouble: new Trouble(log, this.#stopping.signal),
       workerId: randomBytes(8).toString("hex"),
       maxDepth: config.maxDepth ?? 50,
+      observe: options.observe,
       log,
     };
     this.runners = handlers.map(([handler, registration]) => new Runner(this.shared, handler, registration));

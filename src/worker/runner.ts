@@ -6,7 +6,7 @@ import type { Shapes } from "../event/shape.ts";
 import type { ResolvedHandler } from "../handler/resolve.ts";
 import type { Registration } from "../install/registry.ts";
 import { JobPool } from "../jobs/pool.ts";
-import { Job, type JobEnvironment } from "../run/job.ts";
+import { Job, type JobEnvironment, type Observer } from "../run/job.ts";
 import { type JobContents, loadJob } from "../run/load.ts";
 import type { Lease } from "./lease.ts";
 import type { Trouble } from "./trouble.ts";
@@ -20,6 +20,7 @@ export interface Shared {
   workerId: string;
   maxDepth: number;
   log: Logger;
+  observe: ((handler: string) => Observer) | undefined;
 }
 
 /** No more is dispatched while a handler's running jobs hold this much row text. */
@@ -58,6 +59,7 @@ export class Runner {
       maxDepth,
       log: this.log,
       pace,
+      observer: shared.observe?.(handler.name),
       persist: trouble.persist,
       onHandedBack: () => void this.dispatcher.wake({ held: true }),
     };

@@ -63,5 +63,8 @@ export class Upkeep {
         );
       }
     }
+    for (let more = true; more && !stopped?.aborted; ) {
+      more = await value<boolean>(database, "select rowcall.prune_history($1)", [this.#retentionMs], options);
+    }
   }
 }

@@ -11,9 +11,10 @@ language sql stable as $$
     select w.event_id, 2, w.position from rowcall.held w where w.handler_id = retiring and w.due_at is distinct from 'infinity'
     union all
     select u.id, 3, u.id from rowcall.unread(c) u
-  ) owed
-  join rowcall.event e on e.table_id = c.table_id and e.id = owed.id,
+  ) owed,
+  rowcall.event e,
   (select first_cursor::rowcall.cursor as start from rowcall.handler where id = heir) h
-  where c.handler_id = retiring and not rowcall.is_unread(h.start, e.stream, e.xid, e.id)
+  where c.handler_id = retiring and e.table_id = c.table_id and e.id = owed.id
+    and not rowcall.is_unread(h.start, e.stream, e.xid, e.id)
   order by owed.stage, owed.place
 $$;

@@ -26,6 +26,8 @@ begin
         perform rowcall.hold(h, array_agg(d.event_id order by d.id), array_agg(d.key order by d.id))
         from unnest(batch) d where not d.holds_key;
       else
+        insert into rowcall.receipt (handler_id, outcome, events, span, event_ids)
+        select h, 'd', count(*), int8range(min(d.event_id), max(d.event_id), '[]'), array_agg(d.event_id) from unnest(batch) d;
         delete from rowcall.held w using unnest(batch) d
         where d.holds_key and w.handler_id = h and w.key = d.key and w.due_at = 'infinity';
         perform rowcall.wake(h, array(select d.key from unnest(batch) d where d.holds_key));

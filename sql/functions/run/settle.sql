@@ -3,9 +3,11 @@
 -- `failures` lists {index, attempt, message, code, stack, delay_ms, holds_key}; one with no delay_ms is
 -- dead. Every other event up to index `finished` is finished, unless it is in `returned`. Those, and all
 -- from index `return_from` on, go back to the front of their keys' lines untried. The job is deleted once
--- nothing is left in it. Returns whether events are held for the handler, or null if the job is gone.
-create or replace function rowcall.settle(job_id bigint, finished int, failures json, returned int[], return_from int)
-returns boolean
+-- nothing is left in it. `skipped` lists the finished events that the handler's `when` turned down.
+-- Returns whether events are held for the handler, or null if the job is gone.
+create or replace function rowcall.settle(
+  job_id bigint, finished int, failures json, returned int[], return_from int, skipped int[]
+) returns boolean
 language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
 as $$
@@ -56,6 +58,15 @@ begin
   end if;
 
   finished := greatest(finished, j.done);
+  insert into rowcall.receipt (handler_id, outcome, events, span, event_ids)
+  select handler, e.outcome, count(*), int8range(min(e.id), max(e.id), '[]'), array_agg(e.id)
+  from (
+    select id, case when index in (select unnest(skipped)) then 's' else 'h' end::"char" as outcome
+    from unnest(j.event_ids[:finished]) with ordinality e(id, index)
+    where id is not null and index not in (select unnest(left_job))
+  ) e
+  group by e.outcome;
+
   if finished < least(return_from - 1, cardinality(j.event_ids)) then
     select array_agg(case when stays then id end order by index), array_agg(case when stays then key end order by index)
     into kept_events, kept_keys

@@ -1,0 +1,55 @@
+import { chmodSync } from "node:fs";
+import { expect, test } from "vitest";
+import { freePort } from "../../src/embedded/postgres.ts";
+import { doctor } from "../../src/index.ts";
+import { database, range, recorder, sorted, until, withUrl } from "../support/database.ts";
+import { launch, project, WITH_EFFECTS } from "../support/project.ts";
+
+/** A real PgBouncer in transaction mode, in front of a test's database. */
+async function pooled(db) {
+  const port = await freePort();
+  const folder = project({
+    "users.txt": `"${db.name}" "secret"\n`,
+    "pgbouncer.ini": `[databases]\n* = host=127.0.0.1 port=${new URL(db.url).port}\n[pgbouncer]
+listen_addr = 127.0.0.1\nlisten_port = ${port}\nunix_socket_dir =\npool_mode = transaction
+auth_type = scram-sha-256\nauth_file = users.txt\ndefault_pool_size = 15\n`,
+  });
+  chmodSync(folder.dir, 0o755);
+  const args = [...(process.getuid() === 0 ? ["-u", "nobody"] : []), "pgbouncer.ini"];
+  await launch("pgbouncer", args, { cwd: folder.dir, env: { PATH: `${process.env.PATH}:/usr/sbin` } }).says(
+    /process up/,
+  );
+  return withUrl(db.url, { port });
+}
+
+test("behind PgBouncer in transaction mode, polling delivers, with one clear warning", async () => {
+  const db = await database(WITH_EFFECTS);
+  const databaseUrl = await pooled(db);
+  const handle = ({ row }, { db }) => db.query("insert into effects (id) values ($1)", [row.id]);
+  const { handler } = recorder({ transaction: true, handle });
+  const worker = await db.start(handler, { databaseUrl });
+  await until(() => db.logged(/LISTEN is not getting through.*ROWCALL_LISTEN_URL/).length > 0);
+  await db.sql("insert into t select generate_series(1, 1000)");
+  await expect.poll(() => db.column("select id from effects order by id")).toEqual(range(1000));
+  expect(await doctor({ ...db.config, databaseUrl, handlers: [handler] })).toMatchObject([
+    { level: "problem", code: "listen_deaf" },
+  ]);
+  await worker.stop();
+  expect(db.logs.filter(({ level }) => level >= 40)).toHaveLength(1);
+});
+
+test("a separate direct URL restores LISTEN", async () => {
+  const db = await database();
+  const { handler, ids } = recorder();
+  const worker = await db.start(handler, {
+    databaseUrl: await pooled(db),
+    listenUrl: db.url,
+    pollMs: 3_600_000,
+  });
+  await db.listening();
+  await worker.idle();
+  await db.sql("insert into t select generate_series(1, 100)");
+  await expect.poll(() => sorted(ids())).toEqual(range(100));
+  await worker.stop();
+  expect(db.logs.filter(({ level }) => level >= 40)).toEqual([]);
+});

@@ -1,0 +1,29 @@
+import { defineConfig } from "vitest/config";
+
+const common = {
+  globalSetup: ["test/support/cluster.ts"],
+  testTimeout: 60_000,
+  hookTimeout: 60_000,
+  expect: { poll: { timeout: 30_000, interval: 20 } },
+  // The examples' tests import the built package, as a user's do.
+  server: { deps: { external: [/\/dist\//] } },
+};
+
+export default defineConfig({
+  test: {
+    // Most tests wait on Postgres or on another process, so more of them can run than there are cores.
+    maxWorkers: 3,
+    projects: [
+      {
+        test: {
+          ...common,
+          name: "main",
+          include: ["test/**/*.test.ts", "examples/*/*.test.ts"],
+          exclude: ["test/system/**"],
+        },
+      },
+      // These need programs beyond npm, the npm registry, or minutes of real time.
+      { test: { ...common, name: "system", include: ["test/system/**/*.test.ts"], testTimeout: 240_000 } },
+    ],
+  },
+});
