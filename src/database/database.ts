@@ -117,12 +117,14 @@ export class Database implements Sql {
   ): Promise<Result> {
     let client: pg.PoolClient;
     try {
-      client = await this.pool.connect();
+      // With a callback, since a connection can break before a promise would hand it over.
+      client = await new Promise((resolve, reject) => {
+        this.pool.connect((error, lent) => (lent && !error ? resolve(lent.on("error", ignore)) : reject(error)));
+      });
     } catch (error) {
       throw explainConnection(error, this.clientConfig);
     }
     let discarded = false;
-    client.on("error", ignore);
     try {
       return await use(client, () => {
         discarded = true;

@@ -15,6 +15,9 @@ export interface Marks {
 /** The handler did not run, since its transaction could not begin. */
 export class NotStarted extends Error {}
 
+export const leaseLost = (): RowcallError =>
+  new RowcallError("lease_lost", "This worker lost its lease, so another may have taken the event over.");
+
 type Send = (query: string | pg.QueryConfig, values?: unknown[]) => Promise<pg.QueryResult>;
 
 const TRANSACTION_CONTROL =
@@ -55,8 +58,12 @@ function guarded(call: Call, advice: string, send: Send): Queryable {
   return { query } as Queryable;
 }
 
-/** The `db` of a handler without `transaction`: each query commits by itself. */
-export function autocommitDb(database: Database, call: Call, marks: Marks): Queryable {
+/**
+ * The `db` of a handler without `transaction`: each query commits by itself. None can land after another
+ * worker has taken the event over: either the lease is seen to have lapsed, or the session already bears the
+ * name by which that worker ends it.
+ */
+export function autocommitDb(database: Database, call: Call, marks: Marks, leaseHolds: () => boolean): Queryable {
   return guarded(call, "Give the handler `transaction: true` instead.", (query, values) =>
     database.forHandlers(() =>
       database.withClient(async (client, discard) => {
@@ -73,6 +80,7 @@ export function autocommitDb(database: Database, call: Call, marks: Marks): Quer
         call.signal.addEventListener("abort", cancel);
         try {
           if (call.timedOut) throw call.signal.reason;
+          if (!leaseHolds()) throw leaseLost();
           const result = await Promise.race([client.query(query, values), cancelled]);
           await client.query("commit");
           return result;

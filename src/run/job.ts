@@ -11,7 +11,7 @@ import type { ResolvedHandler } from "../handler/resolve.ts";
 import { sleep } from "../time.ts";
 import { Call } from "./call.ts";
 import { toFailure } from "./failure.ts";
-import { autocommitDb, inTransaction, NotStarted } from "./handler-db.ts";
+import { autocommitDb, inTransaction, leaseLost, NotStarted } from "./handler-db.ts";
 import { isTakeover, Ledger } from "./ledger.ts";
 import type { Item, JobContents } from "./load.ts";
 import { depthOf, loopError, refuseIfUnrunnable } from "./refuse.ts";
@@ -56,7 +56,6 @@ export class Job {
   readonly #ledger: Ledger;
   readonly #leaseHolds: () => boolean;
   #halted: AbortController | undefined;
-  #interrupted = false;
   #call: Call | undefined;
   /** The events now being tried, as a batch or in halves of one. */
   #current: { items: readonly Item[]; since: number } | undefined;
@@ -82,9 +81,8 @@ export class Job {
 
   /** Also asks the running call to stop, since another worker may be running its event. */
   interrupt(): void {
-    this.#interrupted = true;
     this.halt();
-    this.#call?.abort(new Error("This worker lost its lease, so another may have taken the event over."));
+    this.#call?.abort(leaseLost());
   }
 
   /** Resolves to whether the handler has held events, which may be due now. Never rejects. */
@@ -249,7 +247,7 @@ export class Job {
     this.#call = call;
     const marks = { workerId, cause: cause === null ? `${handlerId}` : `${cause},${handlerId}` };
     if (!handler.transaction)
-      return call.run(handler, events, log, () => autocommitDb(database, call, marks));
+      return call.run(handler, events, log, () => autocommitDb(database, call, marks, this.#leaseHolds));
     return inTransaction(database, call, marks, this.#ledger.fence(first, last), (db) => {
       // The wait for a connection may have been long.
       if (this.#mustStop(first)) throw new NotStarted("the job was halted");
@@ -259,7 +257,7 @@ export class Job {
 
   #fail(item: Item, error: unknown): void {
     const { handler, log } = this.#env;
-    const failure = toFailure(handler, item, error, this.#interrupted);
+    const failure = toFailure(handler, item, error, !this.#leaseHolds());
     const followers =
       item.key === null ? [] : this.#items.filter(({ key, index }) => key === item.key && index > item.index);
     if (item.key !== null) this.#failedKeys.add(item.key);

@@ -9,6 +9,7 @@ const BUMP = `insert into counter as c select id, 1, repeat('x', 50) from genera
 /** Commits, rolls back and dawdles until `enough()` resolves to true. Writers contend for rows. */
 export async function write(url, random, enough) {
   const pool = new pg.Pool({ connectionString: url, max: 1 }).on("error", () => {});
+  pool.on("connect", (client) => client.on("error", () => {}));
   const bump = (client) => {
     // A fifth of the writes go to a few hot rows, whose events pile up behind each other.
     const hot = random(5) === 0;
@@ -18,7 +19,6 @@ export async function write(url, random, enough) {
   while (!(await enough())) {
     const client = await pool.connect().catch(() => setTimeout(100));
     if (!client) continue;
-    client.on("error", () => {});
     try {
       await client.query("begin; set local lock_timeout = '100ms'");
       await bump(client);
@@ -29,7 +29,7 @@ export async function write(url, random, enough) {
       }
       if (random(10) === 0) await setTimeout(random(20) === 0 ? 3000 : random(200));
       await client.query(random(10) === 0 ? "rollback" : "commit");
-      client.removeAllListeners("error").release();
+      client.release();
     } catch {
       client.release(true);
     }
