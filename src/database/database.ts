@@ -119,7 +119,9 @@ export class Database implements Sql {
     try {
       // With a callback, since a connection can break before a promise would hand it over.
       client = await new Promise((resolve, reject) => {
-        this.pool.connect((error, lent) => (lent && !error ? resolve(lent.on("error", ignore)) : reject(error)));
+        this.pool.connect((error, lent) =>
+          lent && !error ? resolve(lent.on("error", ignore)) : reject(error),
+        );
       });
     } catch (error) {
       throw explainConnection(error, this.clientConfig);

@@ -63,7 +63,12 @@ function guarded(call: Call, advice: string, send: Send): Queryable {
  * worker has taken the event over: either the lease is seen to have lapsed, or the session already bears the
  * name by which that worker ends it.
  */
-export function autocommitDb(database: Database, call: Call, marks: Marks, leaseHolds: () => boolean): Queryable {
+export function autocommitDb(
+  database: Database,
+  call: Call,
+  marks: Marks,
+  leaseHolds: () => boolean,
+): Queryable {
   return guarded(call, "Give the handler `transaction: true` instead.", (query, values) =>
     database.forHandlers(() =>
       database.withClient(async (client, discard) => {

@@ -1,0 +1,73 @@
+// `npm run bench -- [MEASURE…] [--rounds N] [--write]`. With --write, the figures and the chart go into docs/.
+import { readFileSync, writeFileSync } from "node:fs";
+import { createRequire } from "node:module";
+import { cpus, totalmem } from "node:os";
+import { parseArgs } from "node:util";
+import pg from "pg";
+import { EmbeddedPostgres } from "../dist/src/embedded/postgres.js";
+import { chart } from "./chart.js";
+import { backlog, million, ordered, waiting } from "./measures/drain.js";
+import { isolation } from "./measures/isolation.js";
+import { idle, steady } from "./measures/latency.js";
+import { rest } from "./measures/rest.js";
+import { attended, unattended } from "./measures/writes.js";
+import { measureTable, targetTable } from "./report.js";
+
+const MEASURES = { backlog, ordered, idle, steady, unattended, attended, million, isolation, waiting, rest };
+
+const { values, positionals } = parseArgs({
+  allowPositionals: true,
+  options: { rounds: { type: "string", default: "3" }, write: { type: "boolean" } },
+});
+const roundCount = Number(values.rounds);
+if (positionals.some((name) => !MEASURES[name]) || !(roundCount >= 1)) {
+  throw new Error(
+    `Give a number of --rounds, and any of these measures: ${Object.keys(MEASURES).join(", ")}.`,
+  );
+}
+if (values.write && (positionals.length > 0 || roundCount < 3))
+  throw new Error("--write needs a whole run of three rounds or more.");
+for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => process.exit(1));
+
+const server = await EmbeddedPostgres.start({
+  settings: { fsync: "on", shared_buffers: "1GB", max_wal_size: "4GB" },
+});
+const results = {};
+for (const name of positionals.length > 0 ? positionals : Object.keys(MEASURES)) {
+  const measure = MEASURES[name];
+  const rounds = Object.fromEntries(Object.keys(measure.entries).map((entry) => [entry, []]));
+  // Contenders take turns, so that a slow minute on the machine falls on them all.
+  for (let round = 0; round < roundCount; round++) {
+    for (const [entry, run] of Object.entries(measure.entries)) rounds[entry].push(await run(server));
+  }
+  results[name] = { measure, rounds };
+  console.log(`${measureTable(results[name])}\n`);
+}
+console.log(targetTable(Object.values(results)));
+
+if (values.write) {
+  const pool = new pg.Pool({ connectionString: server.url });
+  const { server_version } = (await pool.query("show server_version")).rows[0];
+  await pool.end();
+  const versionOf = (name) =>
+    `${name} ${createRequire(import.meta.url)(`../node_modules/${name}/package.json`).version}`;
+  const machine = `Medians of ${roundCount} rounds, with the lowest and highest in brackets. ${cpus().length} cores (${cpus()[0].model}) and ${Math.round(totalmem() / 2 ** 30)} GiB, shared by Postgres ${server_version}, the writers and the workers. Node ${process.versions.node}, ${versionOf("graphile-worker")}, ${versionOf("pg-boss")}.`;
+  const figures = [
+    machine,
+    targetTable(Object.values(results)),
+    ...Object.values(results).map(measureTable),
+  ].join("\n\n");
+  const page = new URL("../docs/performance.md", import.meta.url);
+  writeFileSync(
+    page,
+    readFileSync(page, "utf8").replace(
+      /(<!-- figures -->)[\s\S]*(<!-- \/figures -->)/,
+      (_, open, close) => `${open}\n${figures}\n${close}`,
+    ),
+  );
+  writeFileSync(
+    new URL("performance.svg", page),
+    chart([results.backlog, results.ordered, results.idle, results.attended]),
+  );
+}
+await server.close();

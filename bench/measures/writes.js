@@ -1,0 +1,67 @@
+import { withArena } from "../arena.js";
+import { now } from "../stats.js";
+
+const SECONDS = 5;
+const PER_ROW = "graphile-worker, per-row add_job";
+
+const alone =
+  (name, options = {}) =>
+  (server) =>
+    withArena(server, name, options, async (arena) => {
+      await arena.settle();
+      return { "commits/s": await arena.commitRate(SECONDS) };
+    });
+
+const withWorker = (name) => (server) =>
+  withArena(server, name, {}, async (arena) => {
+    await arena.settle();
+    await arena.start();
+    const rate = await arena.commitRate(SECONDS);
+    const endedAt = now();
+    const { lastAt } = await arena.arrived(
+      (await arena.query("select count(*)::int from item")).rows[0].count,
+    );
+    return { "commits/s": rate, "ms behind at the end": Math.max(0, lastAt - endedAt) };
+  });
+
+export const unattended = {
+  title: "Single-row commits from 16 writers, no worker running",
+  columns: ["commits/s"],
+  entries: {
+    "no trigger": alone("no trigger"),
+    Rowcall: alone("Rowcall"),
+    "Rowcall, 50 handlers on the table": alone("Rowcall", { handlers: 50 }),
+    "pg-boss": alone("pg-boss"),
+    [PER_ROW]: alone(PER_ROW),
+  },
+  targets: (of) => [
+    {
+      what: "Commits with no worker, against no trigger",
+      value: of("Rowcall") / of("no trigger"),
+      unit: "x",
+      atLeast: 0.65,
+    },
+    {
+      what: "Commits with 50 handlers, against one",
+      value: of("Rowcall, 50 handlers on the table") / of("Rowcall"),
+      unit: "x",
+      atLeast: 0.9,
+    },
+  ],
+};
+
+const PEERS = [PER_ROW, `${PER_ROW}, tuned`];
+
+export const attended = {
+  title: "The same, with the worker running",
+  columns: ["commits/s", "ms behind at the end"],
+  entries: Object.fromEntries(["Rowcall", ...PEERS, "pg-boss"].map((name) => [name, withWorker(name)])),
+  targets: (of) => [
+    {
+      what: "Commits with a worker, against the per-row `add_job` trigger",
+      value: of("Rowcall") / Math.max(...PEERS.map((peer) => of(peer))),
+      unit: "x",
+      atLeast: 2,
+    },
+  ],
+};
