@@ -48,7 +48,7 @@ async function rowcallOptions(
 ) {
   const { defineHandler, RetryAfterError } = await import("rowcall");
   const { pino } = await import("pino");
-  const count = ({ row }) => {
+  const count = async ({ row }) => {
     if (row.key < 0) throw new RetryAfterError(1000);
     onRow(row);
   };

@@ -21,7 +21,8 @@ export const rest = {
     [NAME]: (server) =>
       withArena(server, "Rowcall", { handlers: 50, tables: 50 }, async (arena) => {
         const consumer = await arena.start();
-        await setTimeout(10_000);
+        // V8 tidies its heap once, about 15 s after the start.
+        await setTimeout(20_000);
         const { rows } = await arena.query(
           "select pid from pg_stat_activity where application_name like 'rowcall%'",
         );

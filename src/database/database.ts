@@ -3,6 +3,7 @@ import pg from "pg";
 import type { Config } from "../config.ts";
 import { RowcallError } from "../errors.ts";
 import { checkUrl, explainConnection, explainQuery } from "./explain.ts";
+import { Turnstile } from "./turnstile.ts";
 
 export interface QueryOptions {
   /** Prepares the statement under this name, if the connection is known to be direct. */
@@ -78,6 +79,7 @@ export class Database implements Sql {
   /** Whether each connection is known to be one server session, which a pooler's are not. */
   direct = false;
   readonly #owned: boolean;
+  readonly #turnstile = new Turnstile();
   #readCommitted = true;
 
   private constructor(config: Config) {
@@ -154,6 +156,10 @@ export class Database implements Sql {
   }
 
   #withSql<Result>(use: (sql: Sql) => Promise<Result>): Promise<Result> {
+    return this.#turnstile.run(() => this.#lendSql(use));
+  }
+
+  #lendSql<Result>(use: (sql: Sql) => Promise<Result>): Promise<Result> {
     return this.withClient(async (client, discard) => {
       const rows = async <Row>(
         text: string,

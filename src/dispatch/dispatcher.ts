@@ -1,11 +1,13 @@
 import { randomInt } from "node:crypto";
 import { MAX_TIMER_MS } from "../check.ts";
+import { bigintArray } from "../database/binary.ts";
 import { type Database, value } from "../database/database.ts";
 import { type Key, keyOf } from "../event/key.ts";
 import type { LoggedEvent } from "../event/logged.ts";
 import { isWanted } from "../event/select.ts";
 import type { Shapes } from "../event/shape.ts";
 import type { ResolvedHandler } from "../handler/resolve.ts";
+import { Alarm } from "../time.ts";
 import type { Pace } from "./pace.ts";
 import { pack } from "./pack.ts";
 import { type Page, readPage } from "./page.ts";
@@ -28,12 +30,12 @@ export interface DispatcherOptions {
   onError(error: unknown): void;
 }
 
-const MAX_PAGE_EVENTS = 10_000;
-const MAX_LOOK_AHEAD = 4096;
+const MAX_PAGE_EVENTS = 2000;
+/** Reading ahead pays only for a handler that is fast enough to have jobs of this size. */
+const READ_AHEAD_FROM = 500;
+const AWAIT_KEYS_MS = 50;
 
 const newJobId = (): string => String(randomInt(2 ** 48 - 1));
-const arrayLiteral = (items: readonly (string | number | null)[]): string =>
-  `{${items.map((item) => item ?? "null").join(",")}}`;
 
 /**
  * Follows one handler's cursor and turns its events into jobs. It takes only what this worker has room
@@ -54,6 +56,10 @@ export class Dispatcher {
   /** Whether the last look found work that can start only when a job ends. */
   #awaitsJob = false;
   readonly #mayAwaitJob: boolean;
+  /** In a backlog, the page after this one is read while this one runs. */
+  #nextPage: Promise<Page | undefined> | undefined;
+  #lastKeys: { has(key: number): boolean } = new Set();
+  readonly #jobEnded = new Alarm();
   #failures = 0;
   #stopped = false;
 
@@ -76,9 +82,11 @@ export class Dispatcher {
     return this.#loop;
   }
 
-  jobEnded(): void {
+  /** `held` says that the handler has held events, which may be due now. */
+  jobEnded(held: boolean): void {
+    this.#jobEnded.ring();
     // A step that is under way may be about to find that it must wait for this very job.
-    if (this.#wanted || this.#awaitsJob || (this.#loop && this.#mayAwaitJob)) this.wake();
+    if (held || this.#wanted || this.#awaitsJob || (this.#loop && this.#mayAwaitJob)) this.wake({ held });
   }
 
   async stop(): Promise<void> {
@@ -100,6 +108,7 @@ export class Dispatcher {
       } while (this.#canStep());
     } catch (error) {
       this.#options.onError(error);
+      this.#nextPage = undefined;
       this.#wanted = false;
       this.#wakeIn(Math.min(50 * 2 ** this.#failures++, 2000));
     } finally {
@@ -129,14 +138,30 @@ export class Dispatcher {
     }
 
     const limit = Math.min(Math.max(slots * pace.maxJobSize, this.#lookAhead), MAX_PAGE_EVENTS);
-    const page = await readPage(database, shapes, registration, limit, this.#timeoutMs);
+    const early = await this.#nextPage;
+    this.#nextPage = undefined;
+    const page = early ?? (await readPage(database, shapes, registration, limit, this.#timeoutMs));
     if (!page) return false;
     this.#awaitsJob = page.barred || page.backfilling;
     if (page.to !== null) {
-      const jobs = await this.#dispatch(page, slots);
-      if (jobs === undefined) return true;
+      if (page.more && pace.maxJobSize >= READ_AHEAD_FROM && !this.#mayAwaitJob) {
+        // It is no larger than a job, so whichever slot comes free first can take it all.
+        this.#nextPage = readPage(
+          database,
+          shapes,
+          registration,
+          pace.maxJobSize,
+          this.#timeoutMs,
+          page.to,
+        ).catch(() => undefined);
+      }
+      const jobs = await this.#dispatch(page, early !== undefined);
+      if (jobs === undefined) {
+        this.#nextPage = undefined;
+        return true;
+      }
       const starved = page.more && page.events.length === limit && jobs < slots;
-      this.#lookAhead = starved ? Math.min(limit * 4, MAX_LOOK_AHEAD) : 0;
+      this.#lookAhead = starved ? limit * 4 : 0;
     }
 
     if (page.dueMs !== null && page.dueMs <= 0) this.#heldAreDue = true;
@@ -146,20 +171,33 @@ export class Dispatcher {
     return page.more || this.#heldAreDue;
   }
 
+  /** Waiting a moment for the jobs that have a page's keys is far cheaper than holding its events. */
+  async #awaitKeys(events: readonly KeyedEvent[]): Promise<void> {
+    const { handler, freeSlots } = this.#options;
+    const sample = events.slice(0, 16);
+    if (sample.filter(({ key }) => key !== null && this.#lastKeys.has(key)).length * 2 <= sample.length)
+      return;
+    const until = performance.now() + AWAIT_KEYS_MS;
+    while (freeSlots() < handler.concurrency && performance.now() < until)
+      await this.#jobEnded.wait(until - performance.now());
+  }
+
   /** Resolves to the number of jobs made, or undefined if another worker was first. */
-  async #dispatch(page: Page, slots: number): Promise<number | undefined> {
-    const { database, handler, registration, pace, onJobs } = this.#options;
+  async #dispatch(page: Page, readAhead: boolean): Promise<number | undefined> {
+    const { database, handler, registration, pace, freeSlots, onJobs } = this.#options;
     const { definition } = handler;
     const wanted = page.events
       .filter((event) => isWanted(definition, event))
       .map((event) => ({ event, key: keyOf(definition, event) }));
+    if (readAhead) await this.#awaitKeys(wanted);
     const { minJobSize, maxJobSize } = pace;
-    const { jobs, rest } = pack(wanted, {
-      jobs: slots,
+    const { jobs, rest, keys } = pack(wanted, {
+      jobs: Math.max(1, freeSlots()),
       minJobSize,
       maxJobSize,
       interleave: handler.concurrency > 1,
     });
+    this.#lastKeys = keys;
     const contents = new Map(jobs.map((job) => [newJobId(), job]));
     const all =
       rest.length === 0 && jobs.length === 1
@@ -174,10 +212,10 @@ export class Dispatcher {
         registration.fingerprint,
         page.from,
         page.to,
-        arrayLiteral(all.map(({ event }) => event.id)),
-        arrayLiteral(all.map(({ key }) => key)),
-        arrayLiteral([...contents.keys()]),
-        arrayLiteral(jobs.map((job) => job.length)),
+        bigintArray(all, ({ event }) => Number(event.id)),
+        bigintArray(all, ({ key }) => key),
+        [...contents.keys()],
+        jobs.map((job) => job.length),
       ],
       { name: "rowcall_dispatch", timeoutMs: this.#timeoutMs },
     );

@@ -26,11 +26,12 @@ export async function readPage(
   shapes: Shapes,
   { id, fingerprint }: { id: number; fingerprint: string },
   maxEvents: number,
-  timeoutMs?: number,
+  timeoutMs: number,
+  aheadOf: string | null = null,
 ): Promise<Page | undefined> {
   const rows = await sql.rows<EventColumns>(
-    "select * from rowcall.read($1, $2, $3, $4)",
-    [id, fingerprint, maxEvents, PAGE_BYTES],
+    "select * from rowcall.read($1, $2, $3, $4, $5)",
+    [id, fingerprint, maxEvents, PAGE_BYTES, aheadOf],
     { name: "rowcall_read", rowMode: "array", timeoutMs },
   );
   const state = rows.pop()?.[8] as Omit<Page, "events"> | undefined;

@@ -1,6 +1,6 @@
 import type { Definition } from "../handler/resolve.ts";
 import type { LoggedEvent } from "./logged.ts";
-import type { Fields } from "./shape.ts";
+import { splitRecord } from "./record.ts";
 
 /** An order key, or null for an event that needs no order. Keys are stored, so this must never change. */
 export type Key = number | null;
@@ -9,7 +9,8 @@ const WHOLE_TABLE = 0;
 const UNKNOWN = 1;
 
 /** A 52-bit hash. Two keys that collide are merely kept in order with each other. */
-function hash(fields: Fields, positions: readonly number[]): number {
+function hash(record: string, positions: readonly number[]): number {
+  const fields = splitRecord(record, Math.max(...positions) + 1);
   let high = 0x811c9dc5;
   let low = 0x2545f491;
   for (const position of positions) {
@@ -23,11 +24,10 @@ function hash(fields: Fields, positions: readonly number[]): number {
   return (high >>> 0) * 2 ** 20 + (Math.imul(low, 0x9e3779b1) >>> 12) + 2;
 }
 
-export function keyOf({ order }: Definition, { op, data }: LoggedEvent): Key {
+export function keyOf({ order }: Definition, { op, shape, row }: LoggedEvent): Key {
   if (order === "none") return null;
   if (order === "table" || op === "truncate") return WHOLE_TABLE;
-  if (!data) return UNKNOWN;
-  const { shape, row } = data;
+  if (!shape || row === null) return UNKNOWN;
   if (order === "row") return shape.primaryKey.length > 0 ? hash(row, shape.primaryKey) : null;
   const positions = order.by.map((name) => shape.positionOf(name));
   return positions.every((position) => position !== undefined) ? hash(row, positions) : UNKNOWN;

@@ -4,11 +4,11 @@ const QUOTE = 34;
  * Splits a Postgres record literal, such as `(1,"a ""b""",)`, into each field's own text. An empty field
  * is null. Postgres quotes a field that needs it, and doubles any quote or backslash inside.
  */
-export function splitRecord(literal: string): (string | null)[] {
+export function splitRecord(literal: string, limit = Infinity): (string | null)[] {
   const fields: (string | null)[] = [];
   const end = literal.length - 1;
   let at = 1;
-  while (at <= end) {
+  while (at <= end && fields.length < limit) {
     if (literal.charCodeAt(at) === QUOTE) {
       let close = literal.indexOf('"', at + 1);
       let escaped = false;

@@ -1,17 +1,19 @@
 import type { Definition } from "../handler/resolve.ts";
 import type { LoggedEvent } from "./logged.ts";
+import { splitRecord } from "./record.ts";
 
 /** The origin of the rows that a source's first import writes. */
 export const IMPORT_ORIGIN = "rowcall:import";
 
 /** Whether a handler's `on`, `columns` and `imports` let an event through. */
-export function isWanted({ on, columns, imports }: Definition, { op, data, origin }: LoggedEvent): boolean {
+export function isWanted({ on, columns, imports }: Definition, event: LoggedEvent): boolean {
+  const { op, shape, origin } = event;
   if (!on.includes(op) || (origin === IMPORT_ORIGIN && !imports)) return false;
-  const old = data?.old;
-  if (!columns || !old) return true;
+  if (!columns || !shape || event.row === null || event.old === null) return true;
+  const [row, old] = [splitRecord(event.row), splitRecord(event.old)];
   return columns.some((name) => {
-    const at = data.shape.positionOf(name);
+    const at = shape.positionOf(name);
     // A column that had another name then may have changed, and one event too many is the safe mistake.
-    return at === undefined || old[at] !== data.row[at];
+    return at === undefined || old[at] !== row[at];
   });
 }

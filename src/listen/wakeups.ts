@@ -23,7 +23,7 @@ export interface WakeupOptions {
 export const CONTROL_PAYLOAD = "control";
 
 /** Between polls while writers are busy, while one holds the doorbell in silence, and without LISTEN. */
-const BUSY_MS = 10;
+const BUSY_MS = 4;
 const SILENT_MS = 50;
 const DEAF_MS = 250;
 
@@ -90,7 +90,7 @@ export class Wakeups {
       const previous = tip;
       tip = await poll();
       quietPolls = tip === previous ? quietPolls + 1 : 0;
-      if (this.#crowded && quietPolls >= 2) {
+      if (this.#crowded && quietPolls >= 3) {
         this.#crowded = false;
         continue;
       }

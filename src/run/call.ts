@@ -2,13 +2,69 @@ import type { Logger } from "pino";
 import { RowcallError } from "../errors.ts";
 import type { Context, Queryable, RowEvent } from "../handler/define.ts";
 import type { ResolvedHandler } from "../handler/resolve.ts";
+import type { Deadline } from "../time.ts";
 
-/** One call of a handler: its context and its time limit. The context's parts are made only if used. */
+/** What a handler is given. Its parts are made only if used, since most calls use few of them. */
+class CallContext implements Context {
+  declare db: Queryable;
+  declare log: Logger;
+  declare signal: AbortSignal;
+  readonly #call: Call;
+
+  // They are the object's own properties, so that `{ ...ctx }` keeps them.
+  static readonly #db = {
+    enumerable: true,
+    get(this: CallContext) {
+      return this.#call.db;
+    },
+  };
+  static readonly #log = {
+    enumerable: true,
+    get(this: CallContext) {
+      return this.#call.log;
+    },
+  };
+  static readonly #signal = {
+    enumerable: true,
+    get(this: CallContext) {
+      return this.#call.signal;
+    },
+  };
+
+  constructor(call: Call) {
+    this.#call = call;
+    Object.defineProperty(this, "db", CallContext.#db);
+    Object.defineProperty(this, "log", CallContext.#log);
+    Object.defineProperty(this, "signal", CallContext.#signal);
+  }
+}
+
+/** One call of a handler: its context and its time limit. */
 export class Call {
   /** Once true, the handler's `db` refuses further queries. */
   ended = false;
   timedOut = false;
+  readonly #events: RowEvent[];
+  readonly #parentLog: Logger;
+  #openDb: (() => Queryable) | undefined;
+  #db: Queryable | undefined;
+  #log: Logger | undefined;
   #controller: AbortController | undefined;
+
+  constructor(events: RowEvent[], parentLog: Logger) {
+    this.#events = events;
+    this.#parentLog = parentLog;
+  }
+
+  get db(): Queryable {
+    this.#db ??= (this.#openDb as () => Queryable)();
+    return this.#db;
+  }
+
+  get log(): Logger {
+    this.#log ??= this.#parentLog.child({ event: this.#events[0]?.id });
+    return this.#log;
+  }
 
   get signal(): AbortSignal {
     this.#controller ??= new AbortController();
@@ -21,26 +77,19 @@ export class Call {
   }
 
   /** Resolves when the handler does, and rejects when it throws or runs out of time. */
-  run(handler: ResolvedHandler, events: RowEvent[], parent: Logger, openDb: () => Queryable): Promise<void> {
-    const call = this;
-    let db: Queryable | undefined;
-    let log: Logger | undefined;
-    const context: Context = {
-      get db() {
-        db ??= openDb();
-        return db;
-      },
-      get log() {
-        log ??= parent.child({ event: events[0]?.id });
-        return log;
-      },
-      get signal() {
-        return call.signal;
-      },
-    };
-
+  run(handler: ResolvedHandler, deadline: Deadline, openDb: () => Queryable): Promise<void> {
+    this.#openDb = openDb;
     return new Promise((resolve, reject) => {
-      const timer = setTimeout(() => {
+      const end = (): void => {
+        // A call that has timed out may return while the next one is running.
+        if (!this.ended) deadline.clear();
+        this.ended = true;
+      };
+      const fail = (error: unknown): void => {
+        end();
+        reject(error);
+      };
+      deadline.set(handler.timeoutMs, () => {
         const error = new RowcallError(
           "timeout",
           `The handler timed out after ${handler.timeoutMs} ms. Raise its timeoutMs if it needs longer.`,
@@ -48,17 +97,9 @@ export class Call {
         this.timedOut = true;
         fail(error);
         this.abort(error);
-      }, handler.timeoutMs);
-      const end = (): void => {
-        this.ended = true;
-        clearTimeout(timer);
-      };
-      const fail = (error: unknown): void => {
-        end();
-        reject(error);
-      };
+      });
       try {
-        Promise.resolve(handler.call(events, context)).then(() => {
+        Promise.resolve(handler.call(this.#events, new CallContext(this))).then(() => {
           end();
           resolve();
         }, fail);

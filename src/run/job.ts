@@ -8,7 +8,7 @@ import { isWanted } from "../event/select.ts";
 import type { RowEvent } from "../handler/define.ts";
 import { requestedDelay } from "../handler/outcomes.ts";
 import type { ResolvedHandler } from "../handler/resolve.ts";
-import { sleep } from "../time.ts";
+import { Deadline, sleep } from "../time.ts";
 import { Call } from "./call.ts";
 import { toFailure } from "./failure.ts";
 import { autocommitDb, inTransaction, leaseLost, NotStarted } from "./handler-db.ts";
@@ -57,6 +57,7 @@ export class Job {
   readonly #leaseHolds: () => boolean;
   #halted: AbortController | undefined;
   #call: Call | undefined;
+  readonly #deadline = new Deadline();
   /** The events now being tried, as a batch or in halves of one. */
   #current: { items: readonly Item[]; since: number } | undefined;
   readonly #failedKeys = new Set<Key>();
@@ -111,6 +112,7 @@ export class Job {
       await (this.#suspected ? aloneAmongSuspects(() => this.#trySuspect(items)) : this.#try(items));
     }
     clearInterval(watch);
+    this.#deadline.dispose();
     pace.record(Math.min(at, this.#items.length), performance.now() - startedAt);
     await ledger.settle();
     return ledger.eventsHeld;
@@ -178,7 +180,7 @@ export class Job {
         }
         if (handler.msPerEvent > 0) await this.#waitForTurn(events.length);
         if (this.#mustStop(first)) return;
-        const calledAt = performance.now();
+        const calledAt = observer ? performance.now() : 0;
         try {
           await this.#invoke(events, cause, first, last);
         } finally {
@@ -243,15 +245,15 @@ export class Job {
 
   #invoke(events: RowEvent[], cause: string | null, first: number, last: number): Promise<void> {
     const { database, handler, handlerId, workerId, log } = this.#env;
-    const call = new Call();
+    const call = new Call(events, log);
     this.#call = call;
     const marks = { workerId, cause: cause === null ? `${handlerId}` : `${cause},${handlerId}` };
     if (!handler.transaction)
-      return call.run(handler, events, log, () => autocommitDb(database, call, marks, this.#leaseHolds));
+      return call.run(handler, this.#deadline, () => autocommitDb(database, call, marks, this.#leaseHolds));
     return inTransaction(database, call, marks, this.#ledger.fence(first, last), (db) => {
       // The wait for a connection may have been long.
       if (this.#mustStop(first)) throw new NotStarted("the job was halted");
-      return call.run(handler, events, log, () => db);
+      return call.run(handler, this.#deadline, () => db);
     });
   }
 

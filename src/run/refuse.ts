@@ -16,7 +16,7 @@ export function refuseIfUnrunnable({ event, strikes, attempts }: Item, maxAttemp
       "The worker's process exited or hung each time that it ran this event. Look for process.exit, an uncaught error, an endless loop or a lack of memory.",
     );
   }
-  if (!event.data && event.op !== "truncate") {
+  if (event.row === null && event.op !== "truncate") {
     throw refusal(
       "row_too_large",
       'The row was over 100 MB as text, so the write went through but its values were not logged. Keep the large column out of the log with "omit".',

@@ -2,6 +2,7 @@ import type { Logger } from "pino";
 import type { Database } from "../database/database.ts";
 import { Dispatcher, type KeyedEvent } from "../dispatch/dispatcher.ts";
 import { Pace } from "../dispatch/pace.ts";
+import { sizeOf } from "../event/logged.ts";
 import type { Shapes } from "../event/shape.ts";
 import type { ResolvedHandler } from "../handler/resolve.ts";
 import type { Registration } from "../install/registry.ts";
@@ -123,7 +124,7 @@ export class Runner {
     try {
       const contents =
         this.#justDispatched(jobId) ?? (await trouble.persist(() => loadJob(database, shapes, jobId)));
-      for (const { event } of contents.items) bytes += event.bytes;
+      for (const { event } of contents.items) bytes += sizeOf(event);
       this.#bytes += bytes;
       const job = new Job(this.#env, jobId, contents, () => term !== undefined && lease.term === term);
       this.jobs.set(jobId, job);
@@ -135,8 +136,7 @@ export class Runner {
     }
     this.#bytes -= bytes;
     this.jobs.delete(jobId);
-    if (held) this.dispatcher.wake({ held });
-    else this.dispatcher.jobEnded();
+    this.dispatcher.jobEnded(held);
   }
 
   #justDispatched(jobId: string): JobContents | undefined {

@@ -16,6 +16,8 @@ export class Upkeep {
   }
 
   async run(everyMs: number, stopped: AbortSignal): Promise<void> {
+    // Catching up comes first.
+    await sleep(Math.min(everyMs, 2000), stopped);
     while (!stopped.aborted) {
       await this.once(stopped).catch(this.#shared.trouble.report);
       await sleep(everyMs, stopped);

@@ -5,29 +5,33 @@
 -- open one. Instead, what is new is what a fresh snapshot sees and the stored one does not. That window
 -- is fixed when it opens and is paged in id order, which for any one row is the order of its changes.
 --
--- Returns the events, and then one row with only `state`. A shape that equals the one before it is sent
--- as null. Key 0 stands for the whole table: nothing is read while it is in use, and for an ordered
+-- Returns the events, and then one row with only `state`. An op, time or shape that equals the one before
+-- it is sent as null. Key 0 stands for the whole table: nothing is read while it is in use, and for an ordered
 -- handler a truncate takes it, after waiting for all earlier events.
-create or replace function rowcall.read(handler int, fingerprint text, max_events int, max_bytes int)
-returns table (id bigint, op "char", at float8, shape text, row_text text, old_text text, origin text, cause text, state json)
+--
+-- `ahead_of` reads on from a cursor that is about to be stored, instead of from the stored one.
+create or replace function rowcall.read(handler int, fingerprint text, max_events int, max_bytes int, ahead_of text)
+returns table (id bigint, op "char", at bigint, shape text, row_text text, old_text text, origin text, cause text, state json)
 language plpgsql stable
 set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
-set extra_float_digits = 1
+set work_mem = '16MB'
 as $$
 declare
   info record;
   c rowcall.cursor;
-  page refcursor;
   phase text;
+  last_op "char";
+  last_at bigint;
   last_shape text;
   last_id bigint;
   n int := 0;
+  size int;
   bytes bigint := 0;
   more boolean := false;
   barred boolean;
 begin
   select
-    cur as cursor,
+    coalesce(ahead_of::rowcall.cursor, cur) as cursor,
     h.definition->'order' <> '"none"' and h.definition->'on' ? 'truncate' as stop_at_truncate,
     (select extract(epoch from min(w.due_at) - clock_timestamp()) * 1000
       from rowcall.held w where w.handler_id = h.id and w.due_at < 'infinity') as due_ms,
@@ -50,56 +54,35 @@ begin
     null;
   elsif c.replay_since is not null then
     phase := 'replay';
-    open page for
-      select e.id, e.op, date_part('epoch', e.at), e.shape, e.row_text, e.old_text, e.origin, e.cause
-      from rowcall.replayed(c) e order by e.id limit max_events + 1;
   elsif c.upto is null and c.backfill_xid is not null then
     phase := 'backfill';
-    open page for
-      select e.id, e.op, date_part('epoch', e.at), e.shape, e.row_text, e.old_text, e.origin, e.cause
-      from rowcall.event e
-      where e.stream = rowcall.stream(c.table_id, 0) and e.xid = c.backfill_xid and e.id + 0 > c.backfill_after
-      order by e.id + 0 limit max_events + 1;
   else
     if c.upto is null then c := rowcall.next_window(c); end if;
-    if c.upto is null then
-      null;
-    elsif c.dense then
-      phase := 'window';
-      open page for
-        select e.id, e.op, date_part('epoch', e.at), e.shape, e.row_text, e.old_text, e.origin, e.cause
-        from rowcall.event e
-        where e.table_id = c.table_id and e.id > c.after_id and e.id <= c.last_id and e.stream + 0 = c.stream
-          and pg_visible_in_snapshot(e.xid, c.upto) and not pg_visible_in_snapshot(e.xid, c.seen)
-        order by e.id limit max_events + 1;
-    else
-      phase := 'window';
-      open page for
-        select e.id, e.op, date_part('epoch', e.at), e.shape, e.row_text, e.old_text, e.origin, e.cause
-        from rowcall.unseen(c.stream, c.seen) e
-        where e.id + 0 > c.after_id and pg_visible_in_snapshot(e.xid, c.upto)
-        order by e.id + 0 limit max_events + 1;
-    end if;
+    if c.upto is not null then phase := 'window'; end if;
   end if;
 
   if phase is not null then
+    for id, op, at, shape, row_text, old_text, origin, cause, size in
+      select e.id, e.op, rowcall.epoch_ms(e.at), e.shape, e.row_text, e.old_text, e.origin, e.cause,
+        coalesce(octet_length(e.row_text), 0) + coalesce(octet_length(e.old_text), 0)
+      from rowcall.upcoming(c, phase, max_events + 1) e
     loop
-      fetch page into id, op, at, shape, row_text, old_text, origin, cause;
-      exit when not found;
-      more := n >= max_events or bytes >= max_bytes or barred;
-      exit when more;
-      if op = 't' and info.stop_at_truncate then
-        barred := true;
-        more := n > 0 or rowcall.is_busy(handler);
+      if n >= max_events or bytes >= max_bytes or barred or op = 't' then
+        more := n >= max_events or bytes >= max_bytes or barred;
+        if not more and info.stop_at_truncate then
+          barred := true;
+          more := n > 0 or rowcall.is_busy(handler);
+        end if;
         exit when more;
       end if;
       n := n + 1;
-      bytes := bytes + coalesce(octet_length(row_text), 0) + coalesce(octet_length(old_text), 0);
+      bytes := bytes + size;
       last_id := id;
+      if op = last_op then op := null; else last_op := op; end if;
+      if at = last_at then at := null; else last_at := at; end if;
       if shape = last_shape then shape := null; else last_shape := shape; end if;
       return next;
     end loop;
-    close page;
 
     if phase = 'replay' then
       c.replay_after := coalesce(last_id, c.replay_after);
@@ -113,12 +96,12 @@ begin
     end if;
   end if;
 
-  return query select null::bigint, null::"char", null::float8, null, null, null, null, null, json_build_object(
+  return query select null::bigint, null::"char", null::bigint, null, null, null, null, null, json_build_object(
     'from', (info.cursor)::text,
     -- An empty look is not worth a write, unless it ended a phase or an era.
     'to', case when n > 0 or (phase is not null and not more) or c.stream <> (info.cursor).stream then c::text end,
     -- False only if this page ends at a snapshot taken just now.
-    'more', more or c.backfill_xid is not null or phase in ('replay', 'backfill') or (info.cursor).upto is not null
+    'more', more or ahead_of is not null or c.backfill_xid is not null or phase in ('replay', 'backfill') or (info.cursor).upto is not null
       or (info.cursor).stream <> rowcall.stream(c.table_id, rowcall.era()),
     'barred', barred and n = 0,
     'dueMs', info.due_ms,

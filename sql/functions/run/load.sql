@@ -1,7 +1,7 @@
 -- A job's unfinished events, in order, in the columns of rowcall.read. Stops after max_bytes.
 create or replace function rowcall.load(job_id bigint, max_bytes int)
 returns table (
-  id bigint, op "char", at float8, shape text, row_text text, old_text text, origin text, cause text,
+  id bigint, op "char", at bigint, shape text, row_text text, old_text text, origin text, cause text,
   index bigint, key bigint, attempts int, crashes int, strikes int
 )
 language plpgsql stable
@@ -12,7 +12,7 @@ begin
   select p.id, p.op, p.at, p.shape, p.row_text, p.old_text, p.origin, p.cause,
     p.index, p.key, p.attempts, p.crashes, p.strikes
   from (
-    select e.id, e.op, date_part('epoch', e.at) as at, nullif(e.shape, lag(e.shape) over w) as shape,
+    select e.id, e.op, rowcall.epoch_ms(e.at) as at, nullif(e.shape, lag(e.shape) over w) as shape,
       e.row_text, e.old_text, e.origin, e.cause, item.index, item.key,
       coalesce(item.attempts, 0) + j.crashes as attempts, j.crashes,
       case when j.suspect = item.index then j.strikes else 0 end as strikes,
