@@ -2,6 +2,7 @@ import { checkOptions, isObject, required, rule, wholeNumber } from "../src/chec
 import { codeOf, RowcallError } from "../src/errors.ts";
 import { defineHandler, type Handler, type HandlerOptions, type Queryable } from "../src/handler/define.ts";
 import { RetryAfterError } from "../src/handler/outcomes.ts";
+import { CLOCK_SKEW_MS, sameText } from "../src/providers/twilio/same-text.ts";
 import { toHandlerError, wasRefused } from "./twilio-errors.ts";
 
 interface ListedMessage {
@@ -51,14 +52,6 @@ interface OutboxRow {
   from?: string | null;
   body: string;
 }
-
-/** Twilio's clock may be this far behind the database's. */
-const CLOCK_SKEW_MS = 30_000;
-
-/** Twilio may store a text with plainer punctuation, or with a trial account's notice in front. */
-const letters = (body: string): string => body.replace(/[\s\p{P}]/gu, "");
-const sameText = (listed: string, body: string): boolean =>
-  letters(listed.replace(/^Sent from your Twilio trial account - /, "")) === letters(body);
 
 /** The sid of a text like this one that Twilio took since `startedAt`, and that no other row accounts for. */
 async function findSent(

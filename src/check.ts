@@ -7,6 +7,8 @@ export interface Rule {
   test(value: unknown): boolean;
   fields?: Rules;
   required?: boolean;
+  /** Whether a wrong value must stay out of the message. */
+  hidden?: boolean;
 }
 export type Rules = Record<string, Rule>;
 
@@ -19,6 +21,12 @@ const isText = (value: unknown): value is string => typeof value === "string" &&
 
 export const rule = {
   text: { expected: "a string that is not empty", test: isText },
+  secret: { expected: "a string that is not empty", test: isText, hidden: true },
+  url: {
+    expected: "an http or https URL",
+    test: (value) => isText(value) && /^https?:\/\//i.test(value) && URL.canParse(value),
+    hidden: true,
+  },
   flag: { expected: "true or false", test: (value) => typeof value === "boolean" },
   callable: { expected: "a function", test: (value) => typeof value === "function" },
   names: {
@@ -64,14 +72,14 @@ export function checkOptions(options: object, rules: Rules, where: string, path 
       );
     }
   }
-  for (const [name, { expected, test, fields, required }] of Object.entries(rules)) {
+  for (const [name, { expected, test, fields, required, hidden }] of Object.entries(rules)) {
     const value = (options as Record<string, unknown>)[name];
     if (value === undefined) {
       if (required) fail(`"${path}${name}" is missing. Give ${expected}.`);
     } else if (!test(value)) {
       // An object may hold secrets, as a pool or an SDK client does.
       const shown = isObject(value) ? "an object" : inspect(value, { depth: 0, maxStringLength: 40 });
-      fail(`"${path}${name}" must be ${expected}, but it is ${shown}.`);
+      fail(`"${path}${name}" must be ${expected}${hidden && value !== "" ? "" : `, but it is ${shown}`}.`);
     } else if (fields && isObject(value)) {
       checkOptions(value, fields, where, `${path}${name}.`);
     }

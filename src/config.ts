@@ -1,8 +1,16 @@
 import type { Pool } from "pg";
 import type { Logger } from "pino";
-import { checkOptions, isObject, type Rules, rule, wholeNumber } from "./check.ts";
+import { checkOptions, isObject, objectOf, type Rules, rule, wholeNumber } from "./check.ts";
 import { RowcallError } from "./errors.ts";
 import type { Handler } from "./handler/define.ts";
+
+/** A provider's account, from `stripeSource` or `twilioSource`. `Writes` tells `mutate` what it may change. */
+export interface Source<Writes = unknown> {
+  /** Names its webhook path and its stored state. */
+  readonly name: string;
+  /** Never set: it only carries the type. */
+  readonly "~writes"?: Writes;
+}
 
 /** How one table is captured. A setting stays in force until an install gives it another value. */
 export interface TableConfig {
@@ -38,6 +46,24 @@ export interface Config {
   leaseMs?: number;
   /** How many handlers in a row may each cause the next one's event. Default: 50. */
   maxDepth?: number;
+  /** What keeps synced tables filled; see `rowcall/stripe` and `rowcall/twilio`. */
+  sources?: readonly Source[];
+  /** Where the sources' webhooks arrive. Without it, polling alone keeps their tables right. */
+  webhooks?: {
+    /** Serves `POST /webhooks/NAME`. Leave it out if you mount `webhookReceiver` in your own server. */
+    port?: number;
+    /** Default: every address. */
+    host?: string;
+    /** What providers put before `/webhooks/NAME`. */
+    publicUrl?: string;
+  };
+  /** Serves the dashboard, `/healthz` and `/metrics`. */
+  admin?: {
+    port?: number;
+    /** Default: 127.0.0.1. Any but a loopback address needs a token. */
+    host?: string;
+    token?: string;
+  };
 }
 
 /** Gives `rowcall.config.ts` its types. */
@@ -67,6 +93,13 @@ const RULES: Rules = {
   pollMs: wholeNumber(10, 3_600_000),
   leaseMs: wholeNumber(1000, 3_600_000),
   maxDepth: wholeNumber(1, 1000),
+  sources: {
+    expected: "a list of sources, such as [stripeSource({ client })]",
+    test: (value) =>
+      Array.isArray(value) && value.every((source) => isObject(source) && "collections" in source),
+  },
+  webhooks: objectOf({ port: wholeNumber(0, 65_535), host: rule.text, publicUrl: rule.url }),
+  admin: objectOf({ port: wholeNumber(0, 65_535), host: rule.text, token: rule.secret }),
 };
 
 const TABLE_RULES: Rules = {

@@ -169,3 +169,111 @@ create table rowcall.worker (
   started_at timestamptz not null default now(),
   expires_at timestamptz not null
 );
+
+-- Sources. Their work runs as the events of a handler named 'source:NAME' on source_task, which gives it
+-- jobs, retries, order and takeover. A task's row is deleted at once: the log is what keeps it.
+create table rowcall.source_task (source text not null, key text not null, task text not null);
+
+create table rowcall.source (
+  name text primary key,
+  provider text not null,
+  account text,
+  started_at timestamptz not null,   -- a whole second. What was made before it is imported quietly
+  state jsonb not null default '{}', -- the provider's own, such as its webhook endpoint
+  next_request_at timestamptz,       -- the rate limit's next free turn
+  unique (provider, account)
+);
+
+create table rowcall.collection (
+  source text not null references rowcall.source on delete cascade,
+  name text not null,
+  table_name text not null,
+  feed text,
+  scanned_with text not null,  -- the collection whose scan fills it: itself, or the one that embeds it
+  active boolean not null,     -- false once it is left out of the config
+  objects bigint not null default 0,
+  changes bigint not null default 0,
+  primary key (source, name)
+);
+
+-- Recurring work: a collection's scan or refresh, a feed, or the source's set-up.
+create table rowcall.pass (
+  source text not null references rowcall.source on delete cascade,
+  kind text not null,
+  subject text not null,
+  key text not null,          -- the order key of its task
+  after_scan text,            -- a collection that must have been imported first
+  active boolean not null,
+  due_at timestamptz not null default now(),
+  queued_at timestamptz,
+  version bigint not null default 0,  -- grows with each step, so that a step counts once
+  began_at timestamptz,       -- of the run under way
+  position jsonb,             -- within that run
+  synced_to timestamptz,      -- when the last finished run began
+  runs bigint not null default 0,
+  failures int not null default 0,
+  last_error text,
+  last_error_at timestamptz,
+  primary key (source, kind, subject)
+);
+
+-- A feed lists the newest first. Its notices wait here, to be applied oldest first.
+create table rowcall.staged_notice (
+  source text not null references rowcall.source on delete cascade,
+  feed text not null,
+  n bigint generated always as identity,
+  notice text not null,
+  primary key (source, feed, n)
+);
+
+create table rowcall.seen_notice (
+  source text not null,
+  id text not null,
+  at timestamptz not null default now(),
+  primary key (source, id)
+);
+create index seen_notice_by_time on rowcall.seen_notice (at);
+
+-- What is known of each synced row. It is kept apart so that confirming a row fires nothing. Times are
+-- in milliseconds; src/sources/decide.ts tells how they are used.
+create table rowcall.synced_object (
+  source text not null,
+  collection text not null,
+  id text not null,
+  parent_id text,
+  created_ms bigint,
+  confirmed_ms numeric not null,
+  from_ms bigint not null,
+  to_ms bigint not null,
+  imported_ms bigint,
+  announced text[] not null,
+  xid xid8 not null,  -- of its last change
+  primary key (source, collection, id)
+);
+create index synced_object_by_parent on rowcall.synced_object (source, collection, parent_id) where parent_id is not null;
+
+-- Mutations that may be asked for again, as by a handler's retry.
+create table rowcall.mutation (
+  key text primary key,
+  idempotency_key uuid not null default gen_random_uuid(),
+  params text not null,
+  sent_at timestamptz not null default clock_timestamp(),
+  source text not null references rowcall.source on delete cascade,
+  object_id text,   -- once the provider has accepted it
+  event_id bigint,  -- it is kept for as long as this event is
+  table_id int
+);
+create index mutation_by_time on rowcall.mutation (sent_at);
+create index mutation_by_object on rowcall.mutation (object_id);
+
+-- A two-way sync's pairs, with each side's values when they last agreed.
+create table rowcall.link (
+  source text not null references rowcall.source on delete cascade,
+  pairing text not null,  -- the table and the collection
+  row_key text not null,
+  object_id text,         -- null while the object is being created
+  nonce uuid not null default gen_random_uuid(),
+  base jsonb,
+  primary key (source, pairing, row_key),
+  unique (source, pairing, object_id)
+);

@@ -10,6 +10,7 @@ import { addInstall, addUninstall } from "./commands/install.ts";
 import { addBackfill, addReplay } from "./commands/resend.ts";
 import { addRun } from "./commands/run.ts";
 import { addDoctor, addStatus } from "./commands/status.ts";
+import { addSource, addSync } from "./commands/sync.ts";
 import { printError } from "./output.ts";
 
 const program = new Command("rowcall")
@@ -34,7 +35,9 @@ for (const add of [
   addBackfill,
   addReplay,
   addPause,
+  addSync,
   addHandler,
+  addSource,
   addUninstall,
 ]) {
   add(program);

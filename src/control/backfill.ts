@@ -21,12 +21,22 @@ interface KeyFragments {
   alias: string;
 }
 
+interface Survey {
+  total: number;
+  lastKey: string[] | null;
+}
+
+const START = `insert into rowcall.backfill (handler_id, condition, last_key, total, finished_at)
+  values ($1, $2, $3, $4, case when $4::bigint = 0 then now() end)`;
+const startValues = ({ id }: Registration, condition: string, { lastKey, total }: Survey): unknown[] => [
+  id,
+  condition,
+  lastKey,
+  total,
+];
+
 /** Counts the matching rows and finds the last key, in a transaction in which the condition can change nothing. */
-function survey(
-  database: Database,
-  { name, table }: Registration,
-  condition: string,
-): Promise<{ total: number; lastKey: string[] | null }> {
+function survey(database: Database, { name, table }: Registration, condition: string): Promise<Survey> {
   return database.transaction(async (sql) => {
     await sql.rows(
       "set transaction read only; set local datestyle = 'ISO'; set local extra_float_digits = 1",
@@ -74,6 +84,16 @@ async function unfinished(
   return rows[0];
 }
 
+/** Starts a backfill of the whole table, unless the handler has ever had one. */
+export async function backfillOnce(database: Database, registration: Registration): Promise<void> {
+  if (await value(database, "select true from rowcall.backfill where handler_id = $1", [registration.id]))
+    return;
+  await database.rows(
+    `${START} on conflict do nothing`,
+    startValues(registration, "true", await survey(database, registration, "true")),
+  );
+}
+
 /**
  * Has the workers send a table's existing rows through a handler, as inserts, between its live events.
  * `where` is SQL. It resolves once that is arranged; `status` shows the progress.
@@ -109,19 +129,15 @@ export async function backfill(
       );
     }
 
-    const { total, lastKey } = await survey(database, registration, condition);
+    const found = await survey(database, registration, condition);
     if (!options.dryRun) {
       await database.transaction(async (sql) => {
         await sql.rows("select pg_advisory_xact_lock(rowcall.lock_space(), $1)", [id]);
         await sql.rows("delete from rowcall.backfill where handler_id = $1", [id]);
-        await sql.rows(
-          `insert into rowcall.backfill (handler_id, condition, last_key, total, finished_at)
-           values ($1, $2, $3, $4, case when $4::bigint = 0 then now() end)`,
-          [id, condition, lastKey, total],
-        );
+        await sql.rows(START, startValues(registration, condition, found));
         await signalWorkers(sql);
       });
     }
-    return { events: total, resumed: false };
+    return { events: found.total, resumed: false };
   });
 }

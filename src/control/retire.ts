@@ -40,7 +40,7 @@ function retire(
   );
 }
 
-async function remove(sql: Sql, { id, tableId }: Registration): Promise<void> {
+export async function forgetHandler(sql: Sql, { id, tableId }: Registration): Promise<void> {
   await sql.rows("select rowcall.remove_task($1)", [id]);
   await sql.rows("delete from rowcall.held where handler_id = $1", [id]);
   await sql.rows("delete from rowcall.handler where id = $1", [id]);
@@ -93,7 +93,7 @@ export async function renameHandler(from: string, to: string, config: Config = {
       return;
     }
     await bequeath(sql, new Shapes(database.pool), handler, heir);
-    await remove(sql, handler);
+    await forgetHandler(sql, handler);
   });
 }
 
@@ -108,6 +108,6 @@ export async function removeHandler(name: string, options: Config & { force?: bo
         `${name} has ${unfinished} pending or dead ${unfinished === 1 ? "event" : "events"}. Give them to another handler with \`rowcall handler rename\`, or drop them with --force.`,
       );
     }
-    await remove(sql, handler);
+    await forgetHandler(sql, handler);
   });
 }

@@ -23,9 +23,34 @@ export interface HandlerStatus {
   backfill: { total: number; sent: number; finished: boolean; error: string | null } | null;
 }
 
+/** How one source stands. */
+export interface SourceStatus {
+  name: string;
+  account: string | null;
+  /** Its webhooks and passes that are not yet finished, and those that are dead letters. */
+  pending: number;
+  dead: number;
+  workers: number;
+  collections: {
+    name: string;
+    table: string;
+    imported: boolean;
+    /** Finished polls and scans. */
+    runs: number;
+    objects: number;
+    /** How often a row was written. */
+    changes: number;
+    /** The time since the table was last known to be right, not counting webhooks. */
+    lagSeconds: number;
+    /** Null once a run has worked again. */
+    lastError: string | null;
+  }[];
+}
+
 /** What `status` resolves to. */
 export interface Status {
   handlers: HandlerStatus[];
+  sources: SourceStatus[];
 }
 
 /** The names of the handlers here, or undefined if they cannot be loaded, which must not hide the status. */
@@ -49,11 +74,29 @@ export function readStatus(
   );
 }
 
-/** How each installed handler stands. */
+export function readSources(sql: Sql): Promise<SourceStatus[]> {
+  return sql.rows(
+    `select s.name, s.account, coalesce(b.pending, 0)::float8 as pending, coalesce(b.dead, 0)::float8 as dead,
+       coalesce(b.workers, 0) as workers,
+       to_json(array(
+         select json_build_object('name', collection, 'table', c.table, 'imported', imported, 'runs', runs, 'objects', objects,
+           'changes', changes, 'lagSeconds', round(c.lag_seconds::numeric, 3), 'lastError', last_error)
+         from rowcall.sync_status c where c.source = s.name order by collection
+       )) as collections
+     from rowcall.source s
+     left join lateral (select * from rowcall.backlog() b where b.name = 'source:' || s.name offset 0) b on true
+     order by s.name`,
+  );
+}
+
+/** How each installed handler and each source stands. */
 export async function status(config: Config = {}): Promise<Status> {
   checkConfig(config, "status");
   const local = await localNames(config);
-  return withInstalled(config, async (database) => ({ handlers: await readStatus(database, local) }));
+  return withInstalled(config, async (database) => ({
+    handlers: await readStatus(database, local),
+    sources: await readSources(database),
+  }));
 }
 
 /** What to do about a handler whose file is gone. */

@@ -26,12 +26,21 @@ async function loadFolder(folder: string): Promise<ResolvedHandler[]> {
   return handlers;
 }
 
-/** The handlers in a folder or a list, checked. */
+function withCompanions(handler: ResolvedHandler): ResolvedHandler[] {
+  const companions = Object.entries(handler.builtIn.companions ?? {}).map(([suffix, given]) =>
+    resolveHandler(given, { path: handler.source, name: `${handler.name}:${suffix}` }),
+  );
+  return [handler, ...companions];
+}
+
+/** The handlers in a folder or a list, and Rowcall's own beside them, checked. */
 export async function loadHandlers(
   from: string | readonly Handler[] = "handlers",
+  builtIn: readonly Handler[] = [],
 ): Promise<ResolvedHandler[]> {
-  const handlers =
+  const own =
     typeof from === "string" ? await loadFolder(resolve(from)) : from.map((given) => resolveHandler(given));
+  const handlers = [...own, ...builtIn.map((given) => resolveHandler(given))].flatMap(withCompanions);
   if (handlers.length > MAX_HANDLERS) {
     throw new RowcallError(
       "too_many_handlers",

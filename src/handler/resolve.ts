@@ -11,6 +11,7 @@ import {
   wholeNumber,
 } from "../check.ts";
 import { RowcallError } from "../errors.ts";
+import { type BuiltIn, builtInOf } from "./built-in.ts";
 import type { AnyRow, Backoff, Context, HandlerOptions, Op, RowEvent } from "./define.ts";
 
 /** The options that decide which events a handler gets and in what order. All its workers must agree on them. */
@@ -39,6 +40,7 @@ export interface ResolvedHandler {
   concurrency: number;
   /** The spacing of events under its rate limit, or 0. */
   msPerEvent: number;
+  builtIn: BuiltIn;
 }
 
 const OPS: readonly Op[] = ["insert", "update", "delete", "truncate"];
@@ -129,5 +131,6 @@ export function resolveHandler(given: unknown, file?: { path: string; name: stri
     timeoutMs: options.timeoutMs ?? 60_000,
     concurrency: options.concurrency ?? 10,
     msPerEvent: rateLimit ? (rateLimit.perMs ?? 1000) / rateLimit.limit : 0,
+    builtIn: builtInOf(given),
   };
 }

@@ -1,24 +1,15 @@
 import type { Logger } from "pino";
-import { rule } from "../check.ts";
-import { type Config, checkConfig } from "../config.ts";
-import { type Database, type Sql, withDatabase } from "../database/database.ts";
-import { loadHandlers } from "../handler/load.ts";
+import type { Config } from "../config.ts";
+import type { Database, Sql } from "../database/database.ts";
 import type { ResolvedHandler } from "../handler/resolve.ts";
-import { createLogger } from "../log.ts";
 import { BRIEF_WAITS, changeSchema, INSTALL_LOCK } from "./locking.ts";
 import { type Plan, planInstall } from "./plan.ts";
-
-export interface InstallResult {
-  /** The script that was run or, in a dry run, would be. Empty if all was in place. */
-  sql: string;
-  handlers: { name: string; table: string }[];
-}
 
 const NOTE_GAPS = "select * from rowcall.note_gaps()";
 const acceptTriggers = ({ tables }: Plan): string =>
   `select rowcall.accept_triggers('{${tables.map(({ id }) => id).join(",")}}')`;
 
-function toScript(plan: Plan): string {
+export function toScript(plan: Plan): string {
   if (plan.schema.length + plan.changes.length === 0) return "";
   return [
     "begin",
@@ -61,20 +52,4 @@ export async function installHandlers(
     );
   }
   return plan;
-}
-
-/**
- * Migrates Rowcall's schema, installs the triggers that the handlers need and registers the handlers, all
- * or nothing. From then on their events are kept, whether or not a worker is running.
- */
-export async function install(options: Config & { dryRun?: boolean } = {}): Promise<InstallResult> {
-  checkConfig(options, "install", { dryRun: rule.flag });
-  const handlers = await loadHandlers(options.handlers);
-  const { tables } = options;
-  const plan = await withDatabase(options, (database) =>
-    options.dryRun
-      ? planInstall(database, handlers, tables)
-      : installHandlers(database, handlers, { tables, log: options.logger ?? createLogger() }),
-  );
-  return { sql: toScript(plan), handlers: [...plan.tableOf].map(([{ name }, table]) => ({ name, table })) };
 }

@@ -98,6 +98,11 @@ export async function planInstall(
 ): Promise<Plan> {
   const installation = await readInstallation(sql);
   const schema = await schemaStatements(sql, installation);
+  const coming = handlers.flatMap(({ builtIn }) => builtIn.provides?.relations ?? []);
+  const provided = new Set<string>();
+  for (const { builtIn } of handlers) {
+    for (const statement of (await builtIn.provides?.statements(sql)) ?? []) provided.add(statement);
+  }
   const tables = installation ? await readTables(sql) : [];
   const before = structuredClone(tables);
   const triggers = installation ? await readTriggers(sql) : [];
@@ -112,7 +117,7 @@ export async function planInstall(
 
   for (const handler of handlers) {
     const { name, source, definition } = handler;
-    const relation = await findRelation(sql, handler.table, source);
+    const relation = await findRelation(sql, handler.table, source, coming);
     requireColumns(relation, definition.columns ?? [], source, "columns");
     requireColumns(relation, orderColumns(definition), source, "order");
     const table = watch(relation, tables, triggers);
@@ -141,7 +146,7 @@ export async function planInstall(
 
   for (const [written, tableConfig] of Object.entries(settings)) {
     const source = `tables[${JSON.stringify(written)}] in the config`;
-    const relation = await findRelation(sql, written, source);
+    const relation = await findRelation(sql, written, source, coming);
     const table = watch(relation, tables, triggers);
     configure(table, relation, tableConfig, source);
     touched.add(table.id);
@@ -159,7 +164,7 @@ export async function planInstall(
   }
   return {
     installed: installation !== undefined,
-    schema,
+    schema: [...schema, ...provided],
     // A new cursor starts only once its trigger holds the table's lock, so no writer falls between the two.
     changes: [...changes, ...registrations],
     tables: checked,

@@ -18,16 +18,24 @@ const KINDS: Record<string, string> = {
 const QUALIFIED = "format('%I.%I', n.nspname, c.relname)";
 const unqualified = (name: string): string => name.replaceAll('"', "").split(".").at(-1) ?? name;
 
-/** Finds the table that `written` names, as SQL would. `source` starts any error message. */
-export async function findRelation(sql: Sql, written: string, source: string): Promise<Relation> {
+/**
+ * Finds the table that `written` names, as SQL would. `source` starts any error message, and `coming`
+ * lists the tables that this install will make or complete.
+ */
+export async function findRelation(
+  sql: Sql,
+  written: string,
+  source: string,
+  coming: readonly Relation[] = [],
+): Promise<Relation> {
   const fail = (code: string, problem: string): never => {
     throw new RowcallError(code, `${source}: ${problem}`);
   };
-  const parts = await value<number>(sql, "select cardinality(parse_ident($1))", [written]).catch((error) => {
+  const parts = await value<string[]>(sql, "select to_json(parse_ident($1))", [written]).catch((error) => {
     if (codeOf(error) !== "22023" && codeOf(error) !== "22021") throw error;
-    return 0;
+    return [];
   });
-  if (parts < 1 || parts > 2) {
+  if (parts.length < 1 || parts.length > 2) {
     fail(
       "no_such_table",
       `${JSON.stringify(written)} is not a table name. Write it as in SQL, with double quotes around a part that has spaces or capitals: "Shop"."Order Items".`,
@@ -45,6 +53,8 @@ export async function findRelation(sql: Sql, written: string, source: string): P
      from pg_class c join pg_namespace n on n.oid = c.relnamespace where c.oid = to_regclass($1)`,
     [written],
   );
+  const made = coming.find(({ name }) => name === (found?.name ?? parts.join(".")));
+  if (made) return { ...made, columns: [...new Set([...(found?.columns ?? []), ...made.columns])] };
   if (!found) {
     const tables = await value<string[]>(
       sql,
@@ -52,7 +62,9 @@ export async function findRelation(sql: Sql, written: string, source: string): P
        where c.relkind in ('r', 'p') and n.nspname !~ '^(pg_|information_schema$|rowcall(_jobs)?$)' order by 1))`,
     );
     const shown = written.includes('"') ? written : `"${written}"`;
-    const hint = didYouMean(written, tables, unqualified) || " Create it first, or correct the name.";
+    const hint =
+      didYouMean(written, [...tables, ...coming.map(({ name }) => name)], unqualified) ||
+      " Create it first, or correct the name.";
     return fail("no_such_table", `table ${shown} does not exist.${hint}`);
   }
   const { name, kind, grant, columns, primaryKey } = found;

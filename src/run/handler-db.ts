@@ -10,6 +10,7 @@ export interface Marks {
   workerId: string;
   /** Becomes the `cause` of any event that they write. */
   cause: string;
+  readCommitted?: boolean;
 }
 
 /** The handler did not run, since its transaction could not begin. */
@@ -24,8 +25,8 @@ const TRANSACTION_CONTROL =
   /^(?:\s|--.*\n|\/\*.*?\*\/)*(begin|start\s+transaction|commit|end|abort|rollback(?!\s+(?:work\s+|transaction\s+)?to\b)|prepare\s+transaction)\b/i;
 
 const sessionName = (workerId: string): string => `rowcall handler ${workerId}`;
-const begin = ({ workerId, cause }: Marks): string =>
-  `begin; set local rowcall.cause = ${pg.escapeLiteral(cause)}; set local application_name = '${sessionName(workerId)}'; select pg_backend_pid()::text as pid`;
+const begin = ({ workerId, cause, readCommitted }: Marks): string =>
+  `begin${readCommitted ? " isolation level read committed" : ""}; set local rowcall.cause = ${pg.escapeLiteral(cause)}; set local application_name = '${sessionName(workerId)}'; select pg_backend_pid()::text as pid`;
 
 async function open(client: pg.PoolClient, marks: Marks): Promise<string> {
   const results = await client.query({ text: begin(marks), query_timeout: 20_000 } as pg.QueryConfig);

@@ -5,13 +5,14 @@ import { JOB_TARGET_MS, type Pace } from "../dispatch/pace.ts";
 import type { Key } from "../event/key.ts";
 import { toRowEvent } from "../event/logged.ts";
 import { isWanted } from "../event/select.ts";
-import type { RowEvent } from "../handler/define.ts";
+import { withScope } from "../handler/built-in.ts";
+import type { Queryable, RowEvent } from "../handler/define.ts";
 import { requestedDelay } from "../handler/outcomes.ts";
 import type { ResolvedHandler } from "../handler/resolve.ts";
 import { Deadline, sleep } from "../time.ts";
 import { Call } from "./call.ts";
 import { toFailure } from "./failure.ts";
-import { autocommitDb, inTransaction, leaseLost, NotStarted } from "./handler-db.ts";
+import { autocommitDb, inTransaction, leaseLost, type Marks, NotStarted } from "./handler-db.ts";
 import { isTakeover, Ledger } from "./ledger.ts";
 import type { Item, JobContents } from "./load.ts";
 import { depthOf, loopError, refuseIfUnrunnable } from "./refuse.ts";
@@ -36,6 +37,8 @@ export interface JobEnvironment {
   observer: Observer | undefined;
   /** Repeats a write until it works, or until there is no point. */
   persist(write: () => Promise<void>): Promise<void>;
+  /** Whether half of this worker's slots have nothing to do. */
+  hasIdleSlots(): boolean;
   /** A job that is still running has handed events back. */
   onHandedBack(): void;
 }
@@ -46,6 +49,7 @@ const SUSPECT_AFTER_CRASHES = 2;
 const aloneAmongSuspects = pLimit(1);
 
 const WATCH_EVERY_MS = 50;
+const WORTH_SHARING_MS = 100;
 const YIELD_EVERY_MS = 5;
 
 /** Runs one job's events in turn. Each of them succeeds, fails or is handed back by itself. */
@@ -125,9 +129,17 @@ export class Job {
     const now = performance.now();
     const usualMs = this.#env.pace.msPerEvent * this.#current.items.length;
     const stuck = now - this.#current.since > Math.max(WATCH_EVERY_MS, 4 * usualMs);
-    if (!stuck && now - jobStartedAt < 3 * JOB_TARGET_MS) return;
+    if (!stuck && now - jobStartedAt < 2 * JOB_TARGET_MS && !this.#worthSharing(last)) return;
     this.#ledger.returnFrom = last.index + 1;
     void this.#ledger.settle().then(this.#env.onHandedBack);
+  }
+
+  /** At the end of a backlog, slots fall idle while other jobs still have much to do. */
+  #worthSharing(current: Item): boolean {
+    if (!this.#env.hasIdleSlots()) return false;
+    const left = this.#items.filter(({ index }) => index > current.index);
+    const elsewhere = left.filter(({ key }) => key === null || key !== current.key).length;
+    return elsewhere * this.#env.pace.msPerEvent > WORTH_SHARING_MS;
   }
 
   async #trySuspect(items: readonly Item[]): Promise<void> {
@@ -248,12 +260,36 @@ export class Job {
     const call = new Call(events, log);
     this.#call = call;
     const marks = { workerId, cause: cause === null ? `${handlerId}` : `${cause},${handlerId}` };
-    if (!handler.transaction)
-      return call.run(handler, this.#deadline, () => autocommitDb(database, call, marks, this.#leaseHolds));
-    return inTransaction(database, call, marks, this.#ledger.fence(first, last), (db) => {
-      // The wait for a connection may have been long.
-      if (this.#mustStop(first)) throw new NotStarted("the job was halted");
-      return call.run(handler, this.#deadline, () => db);
+    if (!handler.transaction) {
+      return call.run(handler, this.#deadline, () =>
+        this.#scoped(autocommitDb(database, call, marks, this.#leaseHolds), events, marks),
+      );
+    }
+    const { readCommitted } = handler.builtIn;
+    return inTransaction(
+      database,
+      call,
+      { ...marks, readCommitted },
+      this.#ledger.fence(first, last),
+      (db) => {
+        // The wait for a connection may have been long.
+        if (this.#mustStop(first)) throw new NotStarted("the job was halted");
+        return call.run(handler, this.#deadline, () => this.#scoped(db, events, marks));
+      },
+    );
+  }
+
+  #scoped(db: Queryable, events: RowEvent[], { cause }: Marks): Queryable {
+    const { database, handler } = this.#env;
+    this.#halted ??= new AbortController();
+    const eventId = handler.batchSize === 1 ? events[0]?.id : undefined;
+    return withScope(db, {
+      database,
+      handler: handler.name,
+      eventId,
+      cause,
+      halted: this.#halted.signal,
+      calls: new Map(),
     });
   }
 

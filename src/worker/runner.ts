@@ -62,6 +62,7 @@ export class Runner {
       pace,
       observer: shared.observe?.(handler.name),
       persist: trouble.persist,
+      hasIdleSlots: () => this.dispatcher.quiet && this.jobs.size * 2 <= handler.concurrency,
       onHandedBack: () => void this.dispatcher.wake({ held: true }),
     };
     this.pool = new JobPool({

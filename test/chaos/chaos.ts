@@ -6,11 +6,12 @@ import pg from "pg";
 import { startCluster } from "../support/cluster.ts";
 import { startProxy } from "../support/proxy.ts";
 import { seeded } from "../support/random.ts";
+import { EVERY } from "./handlers/_flaky.ts";
 import { Supervised } from "./workers.ts";
 import { write } from "./writers.ts";
 
 const here = (path) => fileURLToPath(new URL(path, import.meta.url));
-const HANDLERS = ["single", "batch", "plain"];
+const HANDLERS = Object.entries(EVERY).map(([handler, every]) => ({ handler, every }));
 /** Writers wait while the slowest handler is this far behind, so that faults meet both backlogs and live events. */
 const MAX_BEHIND = 20_000;
 const STALL_MS = 120_000;
@@ -86,7 +87,7 @@ export async function chaos({ events, faults, seed, breakCursor = false, report 
     const dealt = Object.fromEntries(kinds.map(([name]) => [name, 0]));
     let deck = [];
     while (state.faults < faults || state.written < events) {
-      await setTimeout(300);
+      await setTimeout(1000);
       await look();
       if (state.faults >= faults || state.written < (events * (state.faults + 0.5)) / faults) continue;
       await setTimeout(random(1500));
@@ -98,14 +99,14 @@ export async function chaos({ events, faults, seed, breakCursor = false, report 
       await fault();
     }
     await writing;
-    do await setTimeout(300).then(look);
+    do await setTimeout(1000).then(look);
     while (state.pending > 0);
 
-    const verdicts = await query(readFileSync(here("check.sql"), "utf8"), [HANDLERS]);
+    const verdicts = await query(readFileSync(here("check.sql"), "utf8"), [JSON.stringify(HANDLERS)]);
     const total = (field, of = verdicts) => of.reduce((sum, verdict) => sum + verdict[field], 0);
     const plain = verdicts.filter(({ handler }) => handler === "plain");
     return {
-      events: verdicts[0].events,
+      events: state.written,
       faults: dealt,
       lost: total("lost"),
       doubled: total("repeated") - total("repeated", plain),

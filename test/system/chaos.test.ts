@@ -28,7 +28,7 @@ test.each([
   const db = await database(read("schema.sql"));
   await db.sql(`insert into counter values (1, 3);
     insert into effect (handler, id, version) select 'h', 1, unnest(array[${versions}])`);
-  expect(await db.sql(read("check.sql"), [["h"]])).toEqual([
+  expect(await db.sql(read("check.sql"), [JSON.stringify([{ handler: "h", every: 1 }])])).toEqual([
     { handler: "h", events: 3, lost: 0, repeated: 0, disordered: 0, invented: 0, ...faults },
   ]);
 });

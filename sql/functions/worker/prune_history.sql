@@ -7,5 +7,18 @@ begin
   if not pg_try_advisory_xact_lock(rowcall.lock_space(), -2) then return false; end if;
   delete from rowcall.receipt
   where ctid = any (array(select ctid from rowcall.receipt where at < cutoff order by at limit 5000));
+  if found then return true; end if;
+
+  delete from rowcall.seen_notice
+  where ctid = any (array(select ctid from rowcall.seen_notice where at < now() - interval '4 days' limit 5000));
+  if found then return true; end if;
+
+  delete from rowcall.mutation
+  where ctid = any (array(
+    select ctid from rowcall.mutation m
+    where sent_at < least(cutoff, now() - interval '7 days')
+      and not exists (select from rowcall.event e where e.table_id = m.table_id and e.id = m.event_id)
+    limit 5000
+  ));
   return found;
 end $$;

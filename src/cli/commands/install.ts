@@ -1,5 +1,5 @@
 import type { Command } from "commander";
-import { install } from "../../install/install.ts";
+import { install } from "../../control/install.ts";
 import { uninstall } from "../../install/uninstall.ts";
 import { settingsOf } from "../command.ts";
 import { print } from "../output.ts";

@@ -1,5 +1,5 @@
 import type { Command } from "commander";
-import { runOnce, startWorker } from "../../worker/worker.ts";
+import { runOnce, startWorker } from "../../control/worker.ts";
 import { settingsOf } from "../command.ts";
 import { stopSignal } from "../signals.ts";
 

@@ -1,6 +1,6 @@
 import type { Command } from "commander";
 import { doctor } from "../../control/doctor.ts";
-import { type HandlerStatus, orphanAdvice, status } from "../../control/status.ts";
+import { type HandlerStatus, orphanAdvice, type SourceStatus, status } from "../../control/status.ts";
 import { settingsOf } from "../command.ts";
 import { count, duration, print, printJson, printTable } from "../output.ts";
 
@@ -16,15 +16,34 @@ function stateOf({ orphaned, paused, workers, backfill }: HandlerStatus): string
   return `${state}, backfill ${backfill.error ? "failed" : "at"} ${backfill.sent}/${backfill.total}`;
 }
 
+function printSource({ name, account, pending, dead, workers, collections }: SourceStatus): void {
+  print(
+    `\nSource ${name}${account ? ` (${account})` : ""}: ${pending} pending, ${dead} dead, ${workers > 0 ? count(workers, "worker") : "no worker"}`,
+  );
+  printTable(
+    ["COLLECTION", "OBJECTS", "CHANGES", "RUNS", "LAG", "STATE"],
+    collections.map((c) => [
+      c.name,
+      c.objects,
+      c.changes,
+      c.runs,
+      duration(c.lagSeconds),
+      c.lastError ? "failing" : c.imported ? "synced" : "importing",
+    ]),
+  );
+  for (const error of new Set(collections.flatMap(({ lastError }) => lastError ?? [])))
+    print(`Last error: ${error}`);
+}
+
 export function addStatus(program: Command): void {
   program
     .command("status")
-    .description("show each handler's pending events, dead letters and lag")
+    .description("show each handler's pending events, dead letters and lag, and each source's collections")
     .option("--json", "print JSON")
     .action(async ({ json }: { json?: boolean }, command: Command) => {
       const result = await status(await settingsOf(command));
       if (json) return printJson(result);
-      const { handlers } = result;
+      const { handlers, sources } = result;
       if (handlers.length === 0) print("No handlers are installed.");
       else {
         printTable(
@@ -40,6 +59,7 @@ export function addStatus(program: Command): void {
           ]),
         );
       }
+      sources.forEach(printSource);
       for (const { name } of handlers.filter(({ orphaned }) => orphaned)) {
         print(
           `\n${name} is an orphan: it has no file here and no worker. Its events are kept.\n${orphanAdvice(name)}`,

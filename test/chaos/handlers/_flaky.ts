@@ -16,3 +16,6 @@ export const record = (db, handler, events) =>
     events.map(({ row }) => row.id),
     events.map(({ row }) => row.version),
   ]);
+
+/** Each handler takes the rows whose id is a multiple of this. Those that write once an event would be too slow for all. */
+export const EVERY = { batch: 1, single: 7, plain: 5 };

@@ -1,8 +1,10 @@
 import { defineHandler } from "rowcall";
-import { common, misbehave, record } from "./_flaky.ts";
+import { common, EVERY, misbehave, record } from "./_flaky.ts";
 
 export default defineHandler({
   ...common,
+  when: ({ row }) => row.id % EVERY.plain === 0,
+  concurrency: 4,
   async handle(event, { db }) {
     misbehave(event);
     await record(db, "plain", [event]);

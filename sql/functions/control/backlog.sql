@@ -1,0 +1,30 @@
+-- How each handler stands, those of sources included.
+create or replace function rowcall.backlog() returns table (
+  name text, "table" text, pending bigint, retrying bigint, dead bigint, lag_seconds float8, paused boolean, workers int
+)
+language sql stable as $$
+  select
+    h.name,
+    t.name as "table",
+    unread.count + running.count + held.count as pending,
+    held.retrying,
+    (select count(*) from rowcall.dead_letter d where d.handler_id = h.id) as dead,
+    coalesce(date_part('epoch', statement_timestamp() - (
+      select e.at from rowcall.event e where e.table_id = h.table_id and e.id = least(unread.first, running.first, held.first)
+    )), 0) as lag_seconds,
+    h.paused,
+    rowcall.workers(h) as workers
+  from rowcall.handler h
+  join rowcall.watched_table t on t.id = h.table_id
+  join rowcall.cursor c on c.handler_id = h.id,
+  lateral (select rowcall.ops(h) as ops offset 0) wanted,
+  lateral (select count(*), min(e.id) as first from rowcall.unread(c) e where e.op = any (wanted.ops)) unread,
+  lateral (
+    select count(e.id), min(e.id) as first from rowcall.job j, unnest(j.event_ids[j.done + 1:]) e(id) where j.handler_id = h.id
+  ) running,
+  lateral (
+    select count(*), min(w.event_id) as first, count(*) filter (where w.attempts > 0) as retrying
+    from rowcall.held w
+    where w.handler_id = h.id and (w.key is not null or w.due_at is not null) and w.due_at is distinct from 'infinity'
+  ) held
+$$;

@@ -1,0 +1,13 @@
+-- Where a logged event stands with a handler: 'dead', 'retrying', 'waiting' (for its key), 'running',
+-- 'unread', or else 'past'.
+create or replace function rowcall.standing(handler int, e rowcall.event) returns text
+language sql stable as $$
+  select coalesce(
+    (select 'dead' from rowcall.dead_letter d where d.event_id = e.id and d.handler_id = handler limit 1),
+    (select 'running' from rowcall.job j where j.handler_id = handler and e.id = any (j.event_ids[j.done + 1:]) limit 1),
+    (select 'unread' from rowcall.cursor c where c.handler_id = handler and rowcall.is_unread(c, e.stream, e.xid, e.id)),
+    (select case when w.attempts > 0 then 'retrying' else 'waiting' end
+      from rowcall.held w where w.event_id = e.id and w.handler_id = handler limit 1),
+    'past'
+  )
+$$;

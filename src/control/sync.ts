@@ -1,0 +1,141 @@
+import { rule } from "../check.ts";
+import { type Config, checkConfig } from "../config.ts";
+import { type Database, value, withDatabase } from "../database/database.ts";
+import { messageOf, RowcallError } from "../errors.ts";
+import { installHandlers } from "../install/install.ts";
+import { createLogger } from "../log.ts";
+import { fetchObject } from "../sources/observe.ts";
+import { runPass } from "../sources/passes/run.ts";
+import type { PassName } from "../sources/passes/step.ts";
+import {
+  activeCollections,
+  type Collection,
+  named,
+  type Provider,
+  providersOf,
+} from "../sources/provider.ts";
+import { openSession, register } from "../sources/session.ts";
+import { loadProject } from "./project.ts";
+
+/** What one collection's pass did. */
+export interface SyncResult {
+  source: string;
+  collection: string;
+  /** How many objects were looked at, and how many rows that changed. */
+  seen: number;
+  changed: number;
+  error: string | null;
+}
+
+interface SyncOptions extends Config {
+  source?: string;
+  collection?: string;
+  /** Fetches only this object. */
+  id?: string;
+  /** Whether to do what `install` does first. Default: true. */
+  install?: boolean;
+  onProgress?(progress: { source: string; collection: string; seen: number }): void;
+}
+
+async function syncSource(
+  database: Database,
+  provider: Provider,
+  chosen: readonly Collection[],
+  { id, onProgress }: SyncOptions,
+): Promise<SyncResult[]> {
+  const source = provider.name;
+  const changes = async (name: string): Promise<number> =>
+    Number(
+      await value(database, "select changes from rowcall.collection where (source, name) = ($1, $2)", [
+        source,
+        name,
+      ]),
+    );
+  await register(database, provider, true);
+  const results = new Map<string, SyncResult>();
+  for (const { name } of chosen)
+    results.set(name, { source, collection: name, seen: 0, changed: -(await changes(name)), error: null });
+
+  const outcomes = new Map<string, string | null>();
+  const run = async (pass: PassName): Promise<string | null> => {
+    const key = `${pass.kind} ${pass.subject}`;
+    const result = pass.kind === "scan" ? results.get(pass.subject) : undefined;
+    let seen = 0;
+    const onStep = (objects: number): boolean => {
+      seen += objects;
+      if (result) result.seen = seen;
+      onProgress?.({ source, collection: pass.subject, seen });
+      return true;
+    };
+    try {
+      while (!outcomes.has(key))
+        if (await runPass(database, provider, pass, { onStep })) outcomes.set(key, null);
+    } catch (error) {
+      outcomes.set(key, messageOf(error));
+    }
+    return outcomes.get(key) ?? null;
+  };
+
+  for (const collection of chosen) {
+    const { name, feed, parent, list, fetch } = collection;
+    const result = results.get(name) as SyncResult;
+    if (id === undefined) {
+      const passes: (PassName | undefined)[] = [
+        feed ? { kind: "feed", subject: feed } : undefined,
+        parent && { kind: "scan", subject: parent.collection },
+        list && { kind: "scan", subject: name },
+      ];
+      for (const pass of passes) {
+        const error = pass ? await run(pass) : null;
+        result.error ??= error;
+      }
+    } else if (!fetch) {
+      throw new RowcallError(
+        "invalid_option",
+        `${name} cannot be fetched by id. Sync the collection instead.`,
+      );
+    } else {
+      result.seen = (await fetchObject(await openSession(database, provider), collection, { id })) ? 1 : 0;
+    }
+  }
+  for (const result of results.values()) result.changed += await changes(result.collection);
+  return [...results.values()];
+}
+
+/**
+ * Runs one pass of the sources here and now: it catches up on their feeds, and imports or reconciles each
+ * collection. One that fails does not stop the others, and has its `error` set.
+ */
+export async function sync(options: SyncOptions): Promise<SyncResult[]> {
+  checkConfig(options, "sync", {
+    source: rule.text,
+    collection: rule.text,
+    id: rule.text,
+    install: rule.flag,
+    onProgress: rule.callable,
+  });
+  const { source, collection, id, tables, logger: log = createLogger() } = options;
+  const all = providersOf(options);
+  if (all.length === 0)
+    throw new RowcallError("no_such_source", 'There is nothing to sync. Add "sources" to rowcall.config.ts.');
+  if ((id && !collection) || (collection && !source)) {
+    throw new RowcallError(
+      "invalid_option",
+      "An id needs its source and collection, and a collection its source: rowcall sync stripe customers --id cus_123",
+    );
+  }
+  const work = (source ? [named(all, source, "source")] : all).map((provider) => {
+    const active = activeCollections(provider);
+    return { provider, chosen: collection ? [named(active, collection, "collection")] : active };
+  });
+  const handlers = options.install === false ? [] : await loadProject(options);
+
+  return withDatabase(options, async (database) => {
+    // Handlers are installed first, so that they miss nothing that this pass writes.
+    if (handlers.length > 0) await installHandlers(database, handlers, { tables, log });
+    const results: SyncResult[] = [];
+    for (const { provider, chosen } of work)
+      results.push(...(await syncSource(database, provider, chosen, options)));
+    return results;
+  });
+}

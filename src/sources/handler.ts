@@ -1,0 +1,100 @@
+import type { Logger } from "pino";
+import type { Config } from "../config.ts";
+import { type Database, value } from "../database/database.ts";
+import { codeOf, messageOf } from "../errors.ts";
+import { type Scope, scopeOf, withBuiltIn } from "../handler/built-in.ts";
+import { defineHandler, type Handler } from "../handler/define.ts";
+import { doubling } from "../handler/resolve.ts";
+import { sleep } from "../time.ts";
+import { applyNotice, unseen } from "./observe.ts";
+import { runPass } from "./passes/run.ts";
+import type { PassName } from "./passes/step.ts";
+import type { Notice, Provider } from "./provider.ts";
+import { openSession } from "./session.ts";
+import { relationsOf, tableStatements } from "./tables.ts";
+
+const TASKS = { name: "rowcall.source_task", columns: ["source", "key", "task"], primaryKey: [] };
+
+/** A long pass goes to the back of its key's line this often, so that others get their turn. */
+const SLICE_MS = 10_000;
+const REPEAT_WARNING_MS = 5 * 60_000;
+
+export const sourceHandlerName = (source: string): string => `source:${source}`;
+export const isSourceHandler = (name: string): boolean => name.startsWith(sourceHandlerName(""));
+
+export const webhookUrl = ({ webhooks }: Config, source: string): string | undefined =>
+  webhooks?.publicUrl && `${webhooks.publicUrl.replace(/\/+$/, "")}/webhooks/${source}`;
+
+export const queuePasses = (database: Database, { name }: Provider): Promise<number | null> =>
+  value(database, "select rowcall.queue_passes($1, null, null)", [name], { timeoutMs: 20_000 });
+
+/** Keeps adding tasks for a source's passes as they fall due. Every worker does, and each is added once. */
+export async function schedule(
+  database: Database,
+  provider: Provider,
+  stopped: AbortSignal,
+  onError: (error: unknown) => void,
+): Promise<void> {
+  const longestMs = Math.min(provider.settings.pollMs, 1000);
+  while (!stopped.aborted) {
+    const dueMs = await queuePasses(database, provider).catch(onError);
+    await sleep(Math.min((dueMs ?? longestMs) + 1, longestMs), stopped);
+  }
+}
+
+/** The handler that does all of a source's work: applying its webhooks and running its passes. */
+export function sourceHandler(provider: Provider, config: Config): Handler {
+  const warnedAt = new Map<string, number>();
+  // A revoked key fails every pass in the same words.
+  const warn = (log: Logger, { subject }: PassName, error: unknown): void => {
+    const message = messageOf(error);
+    if (Date.now() - (warnedAt.get(message) ?? 0) < REPEAT_WARNING_MS) return;
+    if (warnedAt.size > 100) warnedAt.clear();
+    warnedAt.set(message, Date.now());
+    const code = codeOf(error);
+    log[code === "provider_auth" ? "error" : "warn"](
+      { code },
+      `Syncing ${subject || provider.name} failed and will be tried again: ${message}`,
+    );
+  };
+
+  const takeTurn = async ({ database, halted }: Scope, pass: PassName, log: Logger): Promise<void> => {
+    const where = [provider.name, pass.kind, pass.subject];
+    const match = "(source, kind, subject) = ($1, $2, $3)";
+    const endAt = performance.now() + SLICE_MS;
+    const onStep = (): boolean => !halted.aborted && performance.now() < endAt;
+    if (await value(database, `select due_at <= now() from rowcall.pass where ${match}`, where)) {
+      await runPass(database, provider, pass, {
+        webhookUrl: webhookUrl(config, provider.name),
+        halted,
+        onStep,
+      }).catch((error) => warn(log, pass, error));
+    }
+    await database.rows(`update rowcall.pass set queued_at = null where ${match}`, where);
+    // Only this pass, if it is unfinished, and the scans that it makes way for: the rest wait for the schedule.
+    await database.rows("select rowcall.queue_passes($1, $2, $3)", where);
+  };
+
+  const backoff = doubling(1000);
+  const handler = defineHandler<{ source: string; key: string; task: string }>({
+    name: sourceHandlerName(provider.name),
+    table: TASKS.name,
+    when: ({ row }) => row.source === provider.name,
+    order: { by: ["key"] },
+    timeoutMs: 30 * 60_000,
+    retry: { attempts: 1000, backoffMs: (attempt) => backoff(Math.min(attempt, 9)) },
+    async handle({ row }, ctx) {
+      const scope = scopeOf(ctx);
+      const task: PassName | { notice: Notice } = JSON.parse(row.task);
+      if (!("notice" in task)) return takeTurn(scope, task, ctx.log);
+      const session = await openSession(scope.database, provider, { trusts: true, halted: scope.halted });
+      for (const notice of await unseen(session, [task.notice])) await applyNotice(session, notice);
+    },
+  });
+  return withBuiltIn(handler, {
+    provides: {
+      relations: [TASKS, ...relationsOf(provider)],
+      statements: (sql) => tableStatements(sql, provider),
+    },
+  });
+}

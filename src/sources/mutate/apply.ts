@@ -1,0 +1,67 @@
+import { RowcallError } from "../../errors.ts";
+import type { AnyRow } from "../../handler/define.ts";
+import { fetchObject, observe } from "../observe.ts";
+import {
+  activeCollections,
+  type Collection,
+  type Mutation,
+  named,
+  type Provider,
+  tableOf,
+} from "../provider.ts";
+import { clock, type Session } from "../session.ts";
+import { type Identity, sendOnce } from "./journal.ts";
+
+/** The collection, if it is synced and takes this operation. */
+export function writable(provider: Provider, name: string, op: Mutation["op"]): Collection {
+  const collection = named(activeCollections(provider), name, "collection");
+  const ops = provider.writer.ops[name] ?? [];
+  if (ops.includes(op)) return collection;
+  throw new RowcallError(
+    "not_writable",
+    `${tableOf(provider, collection)} cannot take a "${op}". ${ops.length > 0 ? `It takes ${ops.join(" and ")}.` : "It is read-only."}`,
+  );
+}
+
+/** Writes to the provider first, and then to the table what the provider answered. Resolves to the row. */
+export async function applyMutation(
+  session: Session,
+  mutation: Mutation,
+  identity: Identity | undefined,
+  cause: string | undefined,
+): Promise<AnyRow> {
+  const { database, provider, account } = session;
+  const collection = writable(provider, mutation.collection, mutation.op);
+  const manner = { origin: "rowcall:mutation", cause };
+  const read = async (id: string): Promise<AnyRow | undefined> =>
+    (
+      await database.withClient((client) =>
+        client.query(`select * from ${tableOf(provider, collection)} where id = $1 and account_id = $2`, [
+          id,
+          account,
+        ]),
+      )
+    ).rows[0];
+  // An old object that the import has not reached would otherwise be taken in quietly, change and all. For a
+  // create, this shows that the table is there before anything is sent.
+  if (!(await read(mutation.id ?? "")) && mutation.id)
+    await fetchObject(session, collection, { id: mutation.id }, manner);
+
+  const readMs = await clock(session);
+  const { id, data, gone } = await sendOnce(session, mutation, identity);
+  const event = mutation.op === "create" ? { atMs: readMs, created: true } : undefined;
+  if (data)
+    await observe(session, collection, [{ collection: collection.name, id, data, readMs, event }], manner);
+  else if (gone)
+    await observe(
+      session,
+      collection,
+      [{ collection: collection.name, id, gone, readMs: await clock(session) }],
+      manner,
+    );
+  else await fetchObject(session, collection, { id, event }, manner);
+
+  const row = await read(id);
+  if (row) return row;
+  throw new RowcallError("object_gone", `The provider accepted the ${mutation.op}, but no longer has ${id}.`);
+}

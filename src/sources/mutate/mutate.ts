@@ -1,0 +1,188 @@
+import { checkOptions, isObject, MAX_TIMER_MS, rule, wholeNumber } from "../../check.ts";
+import { type Config, checkConfig, type Source } from "../../config.ts";
+import type { Database } from "../../database/database.ts";
+import { RowcallError } from "../../errors.ts";
+import { type Scope, scopeOf } from "../../handler/built-in.ts";
+import type { AnyRow, Context } from "../../handler/define.ts";
+import { findRegistration, type Registration } from "../../install/registry.ts";
+import { withInstalled } from "../../install/schema.ts";
+import { isRefusal, type RefusedError } from "../failures.ts";
+import { type Data, type Mutation, type Provider, tableOf } from "../provider.ts";
+import { openSession } from "../session.ts";
+import { applyMutation, writable } from "./apply.ts";
+import type { Identity } from "./journal.ts";
+import { waitForHandlers } from "./wait.ts";
+
+interface MutationOptions {
+  /**
+   * Calls with the same key are one mutation, which happens once. In a handler the key counts within the event,
+   * and defaults to the call's place among those of its kind.
+   */
+  key?: string;
+  /** Handlers of the collection's table to wait for, until they have processed the change. */
+  waitFor?: readonly string[];
+  /** How long to wait for them. Default: 30,000. */
+  timeoutMs?: number;
+}
+
+/** What became of one of several records. */
+type Result<Row> = { ok: true; row: Row } | { ok: false; error: RefusedError | Error };
+
+type Taking<Writes, Op extends string> = {
+  [Name in keyof Writes]: Op extends keyof Writes[Name] ? Name : never;
+}[keyof Writes];
+type Part<Writes, Name, Key> = Name extends keyof Writes
+  ? Key extends keyof Writes[Name]
+    ? Writes[Name][Key]
+    : never
+  : never;
+type RowOf<Writes, Name> = Part<Writes, Name, "row">;
+
+/** Each resolves to the row as the table now has it. Given a list, it resolves to a result for each item. */
+interface Mutations<Writes> {
+  create<Name extends Taking<Writes, "create">>(
+    collection: Name,
+    list: readonly Part<Writes, Name, "create">[],
+    options?: MutationOptions,
+  ): Promise<Result<RowOf<Writes, Name>>[]>;
+  create<Name extends Taking<Writes, "create">>(
+    collection: Name,
+    params: Part<Writes, Name, "create">,
+    options?: MutationOptions,
+  ): Promise<RowOf<Writes, Name>>;
+  update<Name extends Taking<Writes, "update">>(
+    collection: Name,
+    list: readonly ({ id: string } & Part<Writes, Name, "update">)[],
+    options?: MutationOptions,
+  ): Promise<Result<RowOf<Writes, Name>>[]>;
+  update<Name extends Taking<Writes, "update">>(
+    collection: Name,
+    params: { id: string } & Part<Writes, Name, "update">,
+    options?: MutationOptions,
+  ): Promise<RowOf<Writes, Name>>;
+  delete<Name extends Taking<Writes, "delete">>(
+    collection: Name,
+    ids: readonly string[],
+    options?: MutationOptions,
+  ): Promise<Result<RowOf<Writes, Name>>[]>;
+  delete<Name extends Taking<Writes, "delete">>(
+    collection: Name,
+    id: string,
+    options?: MutationOptions,
+  ): Promise<RowOf<Writes, Name>>;
+}
+
+const RULES = {
+  key: rule.text,
+  waitFor: { ...rule.names, expected: "a list of handlers' names" },
+  timeoutMs: wholeNumber(1, MAX_TIMER_MS),
+};
+
+function toMutation(op: Mutation["op"], collection: string, given: unknown): Mutation {
+  if (op === "create" && isObject(given)) return { op, collection, params: given };
+  const { id, ...params } = (op === "delete" ? { id: given } : isObject(given) ? given : {}) as Data;
+  if (op !== "create" && rule.text.test(id)) return { op, collection, id, params };
+  const expected = {
+    create: "an object of parameters",
+    update: "an object with the record's id and its changes",
+    delete: "the record's id",
+  };
+  throw new RowcallError("invalid_option", `mutate: "${op}" takes ${expected[op]}, or a list of those.`);
+}
+
+function identityOf(
+  { op, collection, id }: Mutation,
+  key: string | undefined,
+  scope: Scope | undefined,
+): Identity | undefined {
+  const parts = [op, collection, id];
+  if (!scope) return key ? { parts: [...parts, key] } : undefined;
+  const { handler, eventId, calls } = scope;
+  if (eventId === undefined) {
+    if (key) return { parts: [...parts, handler, key] };
+    throw new RowcallError(
+      "invalid_option",
+      'mutate: a retry can have another batch, so in "handleBatch" give each call a "key", such as its event\'s id.',
+    );
+  }
+  const place = calls.get(`${parts}`) ?? 0;
+  if (!key) calls.set(`${parts}`, place + 1);
+  return { parts: [...parts, handler, eventId, key ?? place], of: { handler, eventId } };
+}
+
+async function awaited(
+  database: Database,
+  table: string,
+  names: readonly string[],
+  scope: Scope | undefined,
+): Promise<Registration[]> {
+  const handlers = await Promise.all(names.map((name) => findRegistration(database, name)));
+  const stranger = handlers.find((handler) => handler.table !== table || handler.name === scope?.handler);
+  if (!stranger) return handlers;
+  const why =
+    stranger.table === table ? "would be waiting for itself" : `watches ${stranger.table}, not ${table}`;
+  throw new RowcallError("invalid_option", `mutate: ${stranger.name} ${why}. Take it out of "waitFor".`);
+}
+
+async function run(
+  provider: Provider,
+  where: Context | Config,
+  op: Mutation["op"],
+  name: string,
+  given: unknown,
+  options: MutationOptions = {},
+): Promise<unknown> {
+  checkOptions(options, RULES, "mutate");
+  const scope = "db" in where ? scopeOf(where) : undefined;
+  const table = tableOf(provider, writable(provider, name, op));
+  const several = Array.isArray(given);
+  const work = (several ? given : [given]).map((item, at) => {
+    const mutation = toMutation(op, name, item);
+    return {
+      mutation,
+      identity: identityOf(mutation, options.key && (several ? `${options.key} ${at}` : options.key), scope),
+    };
+  });
+
+  const perform = async (database: Database): Promise<unknown> => {
+    const handlers = await awaited(database, table, options.waitFor ?? [], scope);
+    const session = await openSession(database, provider, { halted: scope?.halted });
+    const results: Result<AnyRow>[] = [];
+    for (const { mutation, identity } of work) {
+      try {
+        results.push({ ok: true, row: await applyMutation(session, mutation, identity, scope?.cause) });
+      } catch (error) {
+        // In a handler, a passing failure fails the event, whose retry goes on from this record.
+        if (!several || (scope && !isRefusal(error))) throw error;
+        results.push({ ok: false, error: error as Error });
+      }
+    }
+    const rows = results.flatMap((result) => (result.ok ? [result.row] : []));
+    const giveUpAt = Date.now() + (options.timeoutMs ?? 30_000);
+    for (const { id } of handlers.length > 0 ? rows : [])
+      await waitForHandlers(session, name, id, handlers, Math.max(0, giveUpAt - Date.now()));
+    return several ? results : rows[0];
+  };
+  return scope ? perform(scope.database) : withInstalled(where as Config, perform);
+}
+
+/**
+ * Creates, updates and deletes a source's records. The provider is written first, and only what it accepts
+ * reaches the table. In a handler, pass its `ctx`, and a retry or a crash repeats nothing. Elsewhere, pass a config.
+ */
+export function mutate<Writes>(source: Source<Writes>, where: Context | Config = {}): Mutations<Writes> {
+  if (!isObject(source) || !("writer" in source)) {
+    throw new RowcallError(
+      "invalid_option",
+      "mutate: give it a source, as made by stripeSource or twilioSource.",
+    );
+  }
+  if (!("db" in where)) checkConfig(where, "mutate");
+  const method = (op: Mutation["op"]) => (collection: string, given: unknown, options?: MutationOptions) =>
+    run(source as unknown as Provider, where, op, collection, given, options);
+  return {
+    create: method("create"),
+    update: method("update"),
+    delete: method("delete"),
+  } as Mutations<Writes>;
+}

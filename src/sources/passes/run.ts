@@ -1,0 +1,92 @@
+import { type Database, type Sql, value } from "../../database/database.ts";
+import { codeOf, messageOf } from "../../errors.ts";
+import { isRefusal } from "../failures.ts";
+import type { Provider } from "../provider.ts";
+import { openSession } from "../session.ts";
+import { feed } from "./feed.ts";
+import { refresh } from "./refresh.ts";
+import { scan } from "./scan.ts";
+import { setup } from "./setup.ts";
+import type { Pass, PassName, Steps } from "./step.ts";
+
+const STEPS: Record<PassName["kind"], Steps> = { setup, feed, scan, refresh };
+const WHERE = "(source, kind, subject) = ($1, $2, $3)";
+const MAX_BACKOFF_MS = 15 * 60_000;
+
+export interface RunOptions {
+  webhookUrl?: string;
+  halted?: AbortSignal;
+  /** Called after each step with the objects that it covered. Returning false leaves the rest for later. */
+  onStep(objects: number): boolean;
+}
+
+async function begin(sql: Sql, where: string[]): Promise<(Pass & { version: string }) | undefined> {
+  const [pass] = await sql.rows<Pass & { version: string }>(
+    `update rowcall.pass set began_at = coalesce(began_at, clock_timestamp()) where ${WHERE}
+     returning subject, version, position, runs = 0 as first,
+       rowcall.epoch_ms(began_at)::float8 as "beganMs", rowcall.epoch_ms(synced_to)::float8 as "syncedToMs"`,
+    where,
+  );
+  return pass;
+}
+
+/**
+ * Takes a pass on from its stored position, saving that after each step. Resolves to true if the run is
+ * over. A failure is recorded with a time to try again, and thrown.
+ *
+ * Steps can be repeated, and the position is saved only if no one else has moved it. So a crash loses
+ * nothing, and `rowcall sync` can work on a pass beside a worker.
+ */
+export async function runPass(
+  database: Database,
+  provider: Provider,
+  { kind, subject }: PassName,
+  options: RunOptions,
+): Promise<boolean> {
+  const where = [provider.name, kind, subject];
+  const { pollMs, reconcileMs } = provider.settings;
+  const everyMs = { setup: 24 * 3_600_000, feed: pollMs, refresh: pollMs, scan: reconcileMs }[kind];
+  try {
+    const session = await openSession(database, provider, options);
+    const pass = await begin(database, where);
+    if (!pass) return true;
+    let { version } = pass;
+    for await (const { position, objects, alongWith } of STEPS[kind](session, pass, options.webhookUrl)) {
+      const over = position === undefined;
+      version = await database.transaction(async (sql) => {
+        const saved = await value<string>(
+          sql,
+          `update rowcall.pass set version = version + 1, position = $5, failures = 0, last_error = null, last_error_at = null
+           ${over ? ", runs = runs + 1, synced_to = began_at, began_at = null, due_at = now() + $6 * interval '1 ms'" : ""}
+           where ${WHERE} and version = $4 returning version`,
+          [...where, version, over ? null : JSON.stringify(position), ...(over ? [everyMs] : [])],
+        );
+        if (saved) await alongWith?.(sql);
+        return saved;
+      });
+      const goOn = options.onStep(objects);
+      if (!version)
+        return value<boolean>(database, `select began_at is null from rowcall.pass where ${WHERE}`, where);
+      if (over || !goOn) return over;
+    }
+    return true;
+  } catch (error) {
+    // A refusal may be of the position itself, as when the object that marks it has been deleted.
+    const startOver = isRefusal(error) && kind === "scan";
+    const firstDelayMs = codeOf(error) === "provider_auth" ? pollMs : Math.min(pollMs, 1000);
+    await database.rows(
+      `update rowcall.pass set failures = failures + 1, last_error = $4, last_error_at = now(),
+         due_at = now() + least($5 * 2 ^ least(failures, 20), $6) * interval '1 ms',
+         position = case when $7 and failures = 2 then null else position end
+       where ${WHERE}`,
+      [
+        ...where,
+        messageOf(error).slice(0, 1000),
+        firstDelayMs,
+        kind === "feed" ? Math.min(pollMs * 10, MAX_BACKOFF_MS) : MAX_BACKOFF_MS,
+        startOver,
+      ],
+    );
+    throw error;
+  }
+}

@@ -1,0 +1,110 @@
+import { ignore, value } from "../../database/database.ts";
+import { fetchObject, observe, observeFamily } from "../observe.ts";
+import { type Collection, type Data, named, type Page, tableOf } from "../provider.ts";
+import { clock, type Session } from "../session.ts";
+import type { Pass, Step, Steps } from "./step.ts";
+
+/** `after` is the id of the last parent listed, or of the last row swept. */
+type Position = { page?: unknown; sweeping?: true; after?: string };
+
+const BATCH = 20;
+
+/** A complete feed brings new objects in order, so the scan leaves it those from this time on. */
+async function leftToFeedMs(
+  { database, provider, startedMs }: Session,
+  collection: Collection,
+): Promise<number> {
+  const feed = provider.feeds.find(({ name, complete }) => complete && name === collection.feed);
+  if (!feed) return Number.MAX_SAFE_INTEGER;
+  const syncedToMs = await value<string | null>(
+    database,
+    "select rowcall.epoch_ms(synced_to) from rowcall.pass where (source, kind, subject) = ($1, 'feed', $2)",
+    [provider.name, feed.name],
+  );
+  return Math.max(startedMs, Number(syncedToMs));
+}
+
+async function* families(
+  session: Session,
+  collection: Collection,
+  pass: Pass,
+  parentName: string,
+): AsyncGenerator<Step> {
+  const { database, provider, account, startedMs } = session;
+  const parents = tableOf(provider, named(provider.collections, parentName, "collection"));
+  for (let { after = "" } = (pass.position ?? {}) as Position; ; ) {
+    const rows = await database.rows<{ id: string; deleted: boolean; data: Data }>(
+      `select id, deleted, data from ${parents} where account_id = $1 and id > $2 order by id limit ${BATCH}`,
+      [account, after],
+    );
+    let objects = 0;
+    for (const { id, deleted, data } of rows) {
+      const importing = pass.first && (provider.createdMsOf(data) ?? 0) < startedMs;
+      objects += await observeFamily(session, collection, id, { importing }, deleted);
+      after = id;
+    }
+    yield { objects, position: rows.length < BATCH ? undefined : { after } };
+  }
+}
+
+async function* pages(
+  session: Session,
+  collection: Collection,
+  pass: Pass,
+  from: unknown,
+  untilMs: number,
+): AsyncGenerator<Step> {
+  const { provider, api } = session;
+  const { sinceMs } = provider.settings;
+  const read = (position: unknown): Promise<Page<Data> & { readMs: number }> => {
+    const reading = clock(session).then(async (readMs) => ({
+      items: [],
+      ...(await collection.list?.(api, { position, sinceMs })),
+      readMs,
+    }));
+    reading.catch(ignore);
+    return reading;
+  };
+  for (let coming = read(from); ; ) {
+    const { items, next, readMs } = await coming;
+    // The next page is on its way while this one is stored.
+    if (next !== undefined) coming = read(next);
+    const wanted = items.filter((data) => {
+      const createdMs = provider.createdMsOf(data);
+      return createdMs === undefined || (createdMs >= (sinceMs ?? 0) && createdMs < untilMs);
+    });
+    const seen = wanted
+      .reverse()
+      .map((data) => ({ collection: collection.name, id: provider.idOf(data), data, readMs }));
+    await observe(session, collection, seen, { importing: pass.first });
+    yield { objects: seen.length, position: next === undefined ? { sweeping: true } : { page: next } };
+    if (next === undefined) return;
+  }
+}
+
+/**
+ * Lists a whole collection: the import the first time, and a reconcile after that. Each row that the list
+ * did not show is then fetched, so that a row is marked deleted only on the provider's word.
+ */
+export const scan: Steps = async function* (session, pass) {
+  const { database, provider, account } = session;
+  const collection = named(provider.collections, pass.subject, "collection");
+  if (collection.parent) return yield* families(session, collection, pass, collection.parent.collection);
+
+  const position = (pass.position ?? {}) as Position;
+  const untilMs = await leftToFeedMs(session, collection);
+  if (!position.sweeping) yield* pages(session, collection, pass, position.page, untilMs);
+
+  for (let { after = "" } = position; ; ) {
+    const rows = await database.rows<{ id: string }>(
+      `select o.id from rowcall.synced_object o join ${tableOf(provider, collection)} t on t.id = o.id and t.account_id = $3
+       where (o.source, o.collection) = ($1, $2) and o.id > $4 and o.confirmed_ms < $5 and not t.deleted
+         and coalesce(o.created_ms >= $6, true)
+       order by o.id limit ${BATCH}`,
+      [provider.name, collection.name, account, after, pass.beganMs, provider.settings.sinceMs ?? 0],
+    );
+    for (const row of rows) await fetchObject(session, collection, row);
+    after = rows.at(-1)?.id ?? after;
+    yield { objects: rows.length, position: rows.length < BATCH ? undefined : { sweeping: true, after } };
+  }
+};
