@@ -1,1 +1,3 @@
-export { type TwilioSendOptions, twilioSend } from "./twilio-send.ts";
+export { stripeSync } from "./stripe-sync/index.ts";
+export { twilioSend } from "./twilio-send.ts";
+export { webhook } from "./webhook.ts";

@@ -21,7 +21,7 @@ if (needed.some((name) => !existsSync(join("node_modules", name, "package.json")
 
 const changedAt = (path) => statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0;
 const builtAt = changedAt("dist/src/index.js");
-const sources = ["src", "handlers"].flatMap((dir) =>
+const sources = ["src", "handlers", "dashboard"].flatMap((dir) =>
   readdirSync(dir, { recursive: true }).map((file) => join(dir, file)),
 );
 if (sources.some((file) => changedAt(file) > builtAt)) run("node scripts/build.mjs");

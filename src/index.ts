@@ -5,6 +5,8 @@
 export type { Context, Handler, Op, Queryable, RowEvent, Tables } from "./handler/define.ts";
 export { defineHandler } from "./handler/define.ts";
 export { PermanentError, RetryAfterError } from "./handler/outcomes.ts";
+export type {} from "./providers/tables.ts";
+export { generateTypes } from "./types/generate.ts";
 
 // Setting up and running
 

@@ -1,27 +1,6 @@
+-- The Twilio source adds the rest of this table's columns. It is named here so that the list can refer to it.
 create schema if not exists twilio;
-
-create table if not exists twilio.message (
-  id text primary key,
-  account_id text,
-  body text,
-  "from" text,
-  "to" text,
-  direction text,
-  status text,
-  date_created timestamptz,
-  date_sent timestamptz,
-  date_updated timestamptz,
-  error_code int,
-  error_message text,
-  num_media int,
-  num_segments int,
-  price numeric,
-  price_unit text,
-  messaging_service_id text,
-  api_version text,
-  uri text,
-  deleted boolean not null default false
-);
+create table if not exists twilio.message (id text primary key);
 
 -- The one shared list.
 create table if not exists list_item (

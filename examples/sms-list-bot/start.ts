@@ -1,46 +1,57 @@
 // `npm start`: the database, the worker, and a prompt that plays your phone.
-import { randomUUID } from "node:crypto";
+import { once } from "node:events";
 import { readFileSync } from "node:fs";
 import { createInterface } from "node:readline";
 import { fileURLToPath } from "node:url";
 import pg from "pg";
 import { pino } from "pino";
 import { startWorker } from "rowcall";
-import { startDatabase, TwilioStandIn } from "rowcall/testing";
+import { startDatabase } from "rowcall/testing";
+import { pretendTwilio } from "./stand-in.ts";
 
 const here = (path: string): string => fileURLToPath(new URL(path, import.meta.url));
-const { env, stdin } = process;
-for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => process.exit(0));
+const { env, stdin, stdout } = process;
+const stopper = new AbortController();
+const { signal } = stopper;
+for (const name of ["SIGINT", "SIGTERM"]) process.on(name, () => stopper.abort());
 
-const standIn = env.TWILIO_ACCOUNT_SID && env.TWILIO_AUTH_TOKEN ? undefined : await TwilioStandIn.start();
+const standIn = env.TWILIO_ACCOUNT_SID && env.TWILIO_AUTH_TOKEN ? undefined : await pretendTwilio();
 if (standIn) {
-  Object.assign(env, { TWILIO_ACCOUNT_SID: standIn.accountSid, TWILIO_AUTH_TOKEN: standIn.authToken });
-  Object.assign(env, { TWILIO_API_URL: standIn.url, TWILIO_REGION: "", TWILIO_EDGE: "" });
-  standIn.onSend = ({ body }) => console.log(body.replace(/(?!\n)\p{Cc}/gu, "\ufffd"));
+  standIn.onSend = ({ sid, body }) => {
+    console.log(body.replace(/(?!\n)\p{Cc}/gu, "\ufffd"));
+    void standIn.update(sid, { status: "delivered" });
+  };
 }
-const embedded = env.DATABASE_URL ? undefined : await startDatabase({ directory: here(".rowcall") });
+const embedded = env.DATABASE_URL
+  ? undefined
+  : await startDatabase({ directory: here(standIn ? ".rowcall/stand-in" : ".rowcall/live") });
 const pool = new pg.Pool({ connectionString: embedded?.url ?? env.DATABASE_URL });
 await pool.query(readFileSync(here("schema.sql"), "utf8"));
-const worker = await startWorker({
-  pool,
-  handlers: here("handlers"),
-  logger: pino({ level: "warn" }, process.stderr),
-});
-await worker.idle();
 
-const prompt = createInterface({
-  input: stdin,
-  output: stdin.isTTY ? process.stdout : undefined,
-  prompt: "text> ",
-});
-prompt.prompt();
-for await (const body of prompt) {
-  await pool.query(
-    `insert into twilio.message (id, body, "from", "to", direction) values ($1, $2, $3, $4, 'inbound')`,
-    [randomUUID(), body, env.MY_NUMBER ?? "+15005550001", env.TWILIO_NUMBER ?? "+15005550006"],
-  );
-  await worker.idle();
+const { default: config } = await import("./rowcall.config.ts");
+const webhooks = { ...config.webhooks, host: standIn && "127.0.0.1" };
+const logger = pino({ level: standIn ? "warn" : "info" }, process.stderr);
+const worker = await startWorker({ ...config, webhooks, pool, handlers: here("handlers"), logger });
+const idle = (): Promise<unknown> => Promise.race([worker.idle(), signal.aborted || once(signal, "abort")]);
+
+if (standIn) {
+  await idle();
+  const prompt = createInterface({
+    input: stdin,
+    output: stdin.isTTY ? stdout : undefined,
+    prompt: "text> ",
+    signal,
+  });
   if (stdin.isTTY) prompt.prompt();
+  for await (const body of prompt) {
+    await standIn.receive({ from: "+15005550001", to: "+15005550006", body });
+    await idle();
+    if (signal.aborted) break;
+    if (stdin.isTTY) prompt.prompt();
+  }
+} else {
+  logger.info("Text your Twilio number. Ctrl-C stops the bot.");
+  if (!signal.aborted) await once(signal, "abort");
 }
 await worker.stop();
 await Promise.all([pool.end(), standIn?.close()]);

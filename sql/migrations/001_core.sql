@@ -4,6 +4,7 @@ revoke all on schema rowcall from public;
 
 create table rowcall.installation (
   only_row boolean primary key default true check (only_row),
+  id uuid not null default gen_random_uuid(),
   format int not null,    -- the last migration applied
   version text not null,  -- the release whose functions and views are installed
   checksum text not null  -- of those functions and views
@@ -110,6 +111,7 @@ create table rowcall.held (
   attempts int not null default 0
 ) with (autovacuum_vacuum_scale_factor = 0.02);
 create index held_by_key on rowcall.held (handler_id, key, position) where key is not null;
+create index held_by_event on rowcall.held (event_id);
 create index held_by_due on rowcall.held (handler_id, due_at, position) where due_at is not null;
 
 create table rowcall.failure (
@@ -122,6 +124,7 @@ create table rowcall.failure (
   stack text
 );
 create index failure_by_event on rowcall.failure (event_id, handler_id);
+create index failure_by_time on rowcall.failure (at);
 
 create table rowcall.dead_letter (
   id bigint primary key generated always as identity,

@@ -11,6 +11,7 @@ import { addBackfill, addReplay } from "./commands/resend.ts";
 import { addRun } from "./commands/run.ts";
 import { addDoctor, addStatus } from "./commands/status.ts";
 import { addSource, addSync } from "./commands/sync.ts";
+import { addTypes } from "./commands/types.ts";
 import { printError } from "./output.ts";
 
 const program = new Command("rowcall")
@@ -31,6 +32,7 @@ for (const add of [
   addRun,
   addStatus,
   addDoctor,
+  addTypes,
   addDead,
   addBackfill,
   addReplay,

@@ -11,7 +11,8 @@ export function stopSignal(log: Logger): AbortSignal {
     process.on(name, () => {
       if (firstAt === 0) {
         firstAt = Date.now();
-        log.info(`${name}: finishing the running work. Send it again to exit at once.`);
+        // `rowcall dev` has said it already.
+        if (!process.send) log.info(`${name}: finishing the running work. Send it again to exit at once.`);
         controller.abort();
       } else if (Date.now() - firstAt > ECHO_MS) {
         process.exit(name === "SIGINT" ? 130 : 143);

@@ -23,7 +23,7 @@ export function watchSources(roots: readonly string[], onChange: (paths: string[
     if (watchers.has(folder) || watchers.size >= MAX_FOLDERS) return;
     try {
       const watcher = watch(folder, (kind, name) => {
-        if (name && SOURCE.test(name)) changed.add(join(folder, name));
+        if (name && SOURCE.test(name) && !name.endsWith(".d.ts")) changed.add(join(folder, name));
         else if (kind !== "rename") return;
         clearTimeout(timer);
         timer = setTimeout(settled, SETTLE_MS);

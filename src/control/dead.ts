@@ -27,9 +27,9 @@ export interface DeadLetterFilter {
   handler?: string;
 }
 
-const isId = (value: unknown): boolean => typeof value === "string" && /^\d{1,18}$/.test(value);
+export const isId = (value: unknown): boolean => typeof value === "string" && /^\d{1,18}$/.test(value);
 
-const FILTER_RULES: Rules = {
+export const FILTER_RULES: Rules = {
   ids: {
     expected: 'a list of dead letter ids, such as ["12"]',
     test: (value) => Array.isArray(value) && value.every(isId),
@@ -41,7 +41,7 @@ async function handlerId(sql: Sql, name: string | undefined): Promise<number | n
   return name === undefined ? null : (await findRegistration(sql, name)).id;
 }
 
-export async function readDeadLetters(
+async function readDeadLetters(
   database: Database,
   { ids, handler, after = "0", limit = 100 }: DeadLetterFilter & { after?: string; limit?: number },
 ): Promise<DeadLetter[]> {

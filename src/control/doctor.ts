@@ -3,12 +3,12 @@ import { pino } from "pino";
 import { type Config, checkConfig } from "../config.ts";
 import { type Database, ignore, value, withDatabase } from "../database/database.ts";
 import { RowcallError } from "../errors.ts";
-import { loadHandlers } from "../handler/load.ts";
 import { planInstall } from "../install/plan.ts";
 import { requireInstalled } from "../install/schema.ts";
 import { Listener } from "../listen/listener.ts";
 import { listenConnection } from "../listen/wakeups.ts";
-import { localNames, orphanAdvice, readStatus } from "./status.ts";
+import { loadProject } from "./project.ts";
+import { localNames, orphanAdvice, readSources, readStatus } from "./status.ts";
 
 /** Something that `doctor` found. A note is worth knowing; a problem needs mending. */
 export interface Finding {
@@ -49,7 +49,7 @@ const checkGaps: Check = async (database) => {
 };
 
 const checkInstall: Check = async (database, config) => {
-  const handlers = await loadHandlers(config.handlers).catch((error) => {
+  const handlers = await loadProject(config).catch((error) => {
     if (error instanceof RowcallError && error.code === "no_handlers") return [];
     throw error;
   });
@@ -101,6 +101,13 @@ const checkHandlers: Check = async (database, config) => {
   }
   return findings;
 };
+
+const checkSources: Check = async (database) =>
+  (await readSources(database)).flatMap(({ name, collections }) =>
+    [...new Set(collections.flatMap(({ lastError }) => lastError ?? []))].map((error) =>
+      problem("source_failing", `The source ${name} is failing: ${error}`),
+    ),
+  );
 
 const checkListen: Check = async (database, config) => {
   const listener = new Listener({
@@ -162,7 +169,15 @@ function setting(database: Database, name: string, fallback: string): Promise<st
   ]);
 }
 
-const CHECKS = [checkGaps, checkInstall, checkHandlers, checkListen, checkTransactions, checkLog];
+const CHECKS = [
+  checkGaps,
+  checkInstall,
+  checkHandlers,
+  checkSources,
+  checkListen,
+  checkTransactions,
+  checkLog,
+];
 
 function asFinding(error: unknown): Finding[] {
   if (error instanceof RowcallError) return [problem(error.code, error.message)];

@@ -1,4 +1,6 @@
 import { once } from "node:events";
+import { checkExposure } from "../admin/guard.ts";
+import { adminRoutes } from "../admin/routes.ts";
 import { rule } from "../check.ts";
 import { type Config, checkConfig } from "../config.ts";
 import { Database, ignore } from "../database/database.ts";
@@ -62,6 +64,11 @@ async function launch(options: WorkerOptions, caller: string, live: boolean): Pr
     signal: { expected: "an AbortSignal", test: (value) => value instanceof AbortSignal },
   });
   const { install = true, tables, signal, logger: log = createLogger() } = options;
+  const { port, host = "127.0.0.1", token } = options.admin ?? {};
+  if (port !== undefined) checkExposure(host, token);
+  // Loaded only if wanted, since prom-client is slow to import.
+  const metrics =
+    live && port !== undefined ? new (await import("../admin/metrics.ts")).Metrics() : undefined;
   const loaded = await loadProject(options);
   if (loaded.length === 0) {
     throw new RowcallError(
@@ -77,9 +84,18 @@ async function launch(options: WorkerOptions, caller: string, live: boolean): Pr
     await Promise.all(providersOf(options).map((provider) => register(database, provider, true)));
     for (const [handler, registration] of handlers)
       if (handler.builtIn.backfillFirst) await backfillOnce(database, registration);
-    engine = new Engine({ database, config: options, log, handlers, install });
+    engine = new Engine({ database, config: options, log, handlers, install, observe: metrics?.observe });
     await startSources(engine, options, live);
     await engine.start(live);
+    if (metrics && port !== undefined) {
+      const serving = serve(
+        "dashboard",
+        { port, host },
+        adminRoutes(engine, metrics, token),
+        engine.shared.trouble.report,
+      );
+      log.info(`The dashboard is at ${await serveAlongside(engine, serving)}`);
+    }
     for (const [{ name, definition }, { table }] of handlers) {
       if (isSourceHandler(name)) log.info({ handler: name }, "Syncing.");
       else log.info({ handler: name }, `Watching ${table} for ${definition.on.join(", ")}.`);

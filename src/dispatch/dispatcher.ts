@@ -69,6 +69,9 @@ export class Dispatcher {
     this.#mayAwaitJob = order === "table" || on.includes("truncate");
   }
 
+  /** When the step that is under way, or the first of a run of failed ones, began. */
+  stepSince: number | undefined;
+
   /** Whether its last look found nothing more to do. */
   get quiet(): boolean {
     return !this.#wanted && !this.#loop && this.#failures === 0;
@@ -103,7 +106,9 @@ export class Dispatcher {
     try {
       do {
         this.#wanted = false;
+        this.stepSince ??= performance.now();
         if (await this.#step()) this.#wanted = true;
+        this.stepSince = undefined;
         this.#failures = 0;
       } while (this.#canStep());
     } catch (error) {

@@ -11,8 +11,25 @@ export type Op = "insert" | "update" | "delete" | "truncate";
 // biome-ignore lint/suspicious/noEmptyInterface: it exists to be augmented
 export interface Tables {}
 
-type TableName = keyof Tables | (string & {});
-type RowOf<Table> = Table extends keyof Tables ? Tables[Table] : AnyRow;
+/** The same for the tables that sources fill. */
+// biome-ignore lint/suspicious/noEmptyInterface: it exists to be augmented
+export interface SyncedTables {}
+
+type KnownTable = keyof Tables | keyof SyncedTables;
+type TableName = KnownTable | (string & {});
+type RowOf<Table> = Table extends keyof SyncedTables
+  ? SyncedTables[Table]
+  : Table extends keyof Tables
+    ? Tables[Table]
+    : AnyRow;
+/** Once there are generated types, a name that is written out, and not quoted in some other way, must be among them. */
+type Checked<Table> = [keyof Tables] extends [never]
+  ? unknown
+  : string extends Table
+    ? unknown
+    : [Table] extends [KnownTable | `${string}"${string}`]
+      ? unknown
+      : { table: KnownTable };
 type Column<Row> = keyof Row & string;
 
 interface Change<Kind extends Op, Row, Old, Changed> {
@@ -123,7 +140,7 @@ export interface Handler {
  * `handlers/`, or give it a `name` and pass it to `startWorker`.
  */
 export function defineHandler<Row = never, On extends Op = "insert", Table extends TableName = TableName>(
-  options: HandlerOptions<[Row] extends [never] ? RowOf<Table> : Row, On, Table>,
+  options: HandlerOptions<[Row] extends [never] ? RowOf<Table> : Row, On, Table> & NoInfer<Checked<Table>>,
 ): Handler {
   // Options are checked when the handler is loaded, where the error can name its file.
   return options;

@@ -25,6 +25,7 @@ export interface Plan {
 type TableRow = WatchedTable & { exists: boolean };
 
 const literal = (text: string): string => pg.escapeLiteral(text).trim();
+const relationCount = ({ builtIn }: ResolvedHandler): number => builtIn.provides?.relations.length ?? 0;
 const orderColumns = ({ order }: Definition): string[] => (typeof order === "object" ? order.by : []);
 
 async function readTables(sql: Sql): Promise<TableRow[]> {
@@ -100,7 +101,8 @@ export async function planInstall(
   const schema = await schemaStatements(sql, installation);
   const coming = handlers.flatMap(({ builtIn }) => builtIn.provides?.relations ?? []);
   const provided = new Set<string>();
-  for (const { builtIn } of handlers) {
+  // Those that make tables go first, since the others may add to them.
+  for (const { builtIn } of handlers.toSorted((a, b) => relationCount(b) - relationCount(a))) {
     for (const statement of (await builtIn.provides?.statements(sql)) ?? []) provided.add(statement);
   }
   const tables = installation ? await readTables(sql) : [];

@@ -38,6 +38,7 @@ export abstract class StandIn {
   onWebhook: (webhook: Webhook) => unknown = (webhook) => webhook.deliver();
   /** The method and path of every request so far. */
   readonly requests: string[] = [];
+  readonly #posting = new Set<Promise<unknown>>();
   #server: Server | undefined;
 
   get port(): number {
@@ -46,6 +47,11 @@ export abstract class StandIn {
 
   get url(): string {
     return `http://127.0.0.1:${this.port}`;
+  }
+
+  /** Resolves when the webhooks that are on their way have been answered. */
+  async delivered(): Promise<void> {
+    while (this.#posting.size > 0) await Promise.all(this.#posting);
   }
 
   async close(): Promise<void> {
@@ -105,6 +111,8 @@ export abstract class StandIn {
         return 0;
       }
     };
-    await this.onWebhook({ url, headers, body, deliver });
+    const posting = Promise.resolve(this.onWebhook({ url, headers, body, deliver }));
+    this.#posting.add(posting);
+    await posting.finally(() => this.#posting.delete(posting));
   }
 }

@@ -41,6 +41,7 @@ export class Engine {
   readonly #loops: Promise<void>[] = [];
   #reinstalling: Promise<unknown> | undefined;
   #fatal: unknown;
+  #polledAt = performance.now();
 
   constructor(options: EngineOptions) {
     const { database, config, log, handlers } = options;
@@ -76,6 +77,17 @@ export class Engine {
   /** Aborts when the worker begins to stop. */
   get stopping(): AbortSignal {
     return this.#stopping.signal;
+  }
+
+  /** Why it is not delivering events, if it is not. */
+  get problem(): string | undefined {
+    const now = performance.now();
+    if (this.shared.lease.term === undefined) return "The worker has no lease.";
+    const stepStuck = this.runners.some(
+      ({ active, dispatcher }) => active && now - (dispatcher.stepSince ?? now) > this.#leaseMs,
+    );
+    const pollStuck = now - this.#polledAt > this.#leaseMs + (this.#options.config.pollMs ?? 1000);
+    return stepStuck || pollStuck ? "Dispatch is stuck." : undefined;
   }
 
   /** Takes a lease and starts on what is due. Only if `live` does it go on to watch for new events. */
@@ -167,6 +179,7 @@ export class Engine {
         if (waiting > 0) void pool.claim(waiting);
         if (due.includes(registration.id)) dispatcher.wake();
       }
+      this.#polledAt = performance.now();
       return tip;
     } catch (error) {
       trouble.report(error);

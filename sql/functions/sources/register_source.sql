@@ -9,7 +9,7 @@ declare
 begin
   insert into rowcall.source as known (name, provider, started_at)
   values (source_name, provider_name, date_trunc('second', clock_timestamp()) + interval '1 second')
-  on conflict (name) do update set provider = known.provider
+  on conflict (name) do update set state = known.state
   returning * into s;
 
   insert into rowcall.collection (source, name, table_name, feed, scanned_with, active)

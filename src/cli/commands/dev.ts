@@ -5,14 +5,22 @@ import { resolve } from "node:path";
 import { createInterface } from "node:readline";
 import type { Command } from "commander";
 import type pg from "pg";
+import { install } from "../../control/install.ts";
 import { withDatabase } from "../../database/database.ts";
-import { EmbeddedPostgres } from "../../embedded/postgres.ts";
+import { EmbeddedPostgres, freePort } from "../../embedded/postgres.ts";
 import { messageOf } from "../../errors.ts";
+import { displayPath } from "../../handler/import.ts";
+import { sleep } from "../../time.ts";
+import { type AdminFlags, adminSettings, withAdminFlags } from "../command.ts";
 import { readText } from "../env.ts";
 import { print, printError, printTable } from "../output.ts";
 import { DEV_DIRECTORY, type GlobalFlags, hasDatabase, readSettings, type Settings } from "../settings.ts";
 import { stopSignal } from "../signals.ts";
 import { watchSources } from "../watch.ts";
+import { defaultTypesFile, writeTypes } from "./types.ts";
+
+const DASHBOARD_PORT = 4100;
+const TYPES_EVERY_MS = 2000;
 
 /** `rowcall run` in a child process, which is the one sure way to reload every module. */
 class Child {
@@ -66,7 +74,24 @@ async function answer(settings: Settings, line: string): Promise<void> {
   }
 }
 
-async function dev(flags: GlobalFlags & { seed?: boolean }): Promise<void> {
+/** Follows the schema, whoever changes it. */
+async function keepTypesFresh(settings: Settings, file: string, stopped: AbortSignal): Promise<void> {
+  let lastProblem = "";
+  for (; !stopped.aborted; await sleep(TYPES_EVERY_MS, stopped)) {
+    try {
+      if (await writeTypes(settings, file))
+        settings.logger.info(`Wrote the row types to ${displayPath(file)}.`);
+    } catch (error) {
+      if (messageOf(error) !== lastProblem)
+        settings.logger.warn(`The row types were not updated: ${messageOf(error)}`);
+      lastProblem = messageOf(error);
+    }
+  }
+}
+
+async function dev(
+  flags: GlobalFlags & AdminFlags & { seed?: boolean; types?: string | false },
+): Promise<void> {
   // The child reads .env for itself, so that it sees changes.
   const env = { ...process.env };
   const settings = await readSettings(flags, process.stdout);
@@ -83,10 +108,19 @@ async function dev(flags: GlobalFlags & { seed?: boolean }): Promise<void> {
   const url = embedded?.url ?? flags.databaseUrl;
   if (url) env.DATABASE_URL = url;
   if (flags.listenUrl) env.ROWCALL_LISTEN_URL = flags.listenUrl;
-  const passed = { "--handlers": flags.handlers, "--config": flags.config, "--log-level": flags.logLevel };
+  const { port = await freePort(DASHBOARD_PORT) } = adminSettings(flags, settings);
+  const passed = {
+    "--admin-port": String(port),
+    "--admin-host": flags.adminHost,
+    "--handlers": flags.handlers,
+    "--config": flags.config,
+    "--log-level": flags.logLevel,
+  };
   const args = ["run", ...Object.entries(passed).flatMap(([flag, value]) => (value ? [flag, value] : []))];
 
   const runsFiles = embedded !== undefined || flags.seed === true;
+  // schema.sql may refer to synced tables.
+  if (runsFiles && settings.sources?.length) await install({ ...settings, handlers: [], tables: {} });
   let child: Child | undefined;
   let needsSeed = runsFiles;
   const reload = async (): Promise<boolean> => {
@@ -128,6 +162,8 @@ async function dev(flags: GlobalFlags & { seed?: boolean }): Promise<void> {
         queue = queue.then(() => answer(settings, line));
       });
     }
+    if (flags.types !== false)
+      await keepTypesFresh(settings, flags.types ?? defaultTypesFile(settings), stopped);
     if (!stopped.aborted) await once(stopped, "abort");
   } else {
     process.exitCode = 1;
@@ -139,9 +175,10 @@ async function dev(flags: GlobalFlags & { seed?: boolean }): Promise<void> {
 }
 
 export function addDev(program: Command): void {
-  program
-    .command("dev")
+  withAdminFlags(program.command("dev"), `${DASHBOARD_PORT}, or any free one`)
     .description("run with reload on save, on an embedded Postgres when no database is named")
     .option("--seed", "run schema.sql and seed.sql even on a database that you name")
+    .option("--types <file>", "the row types to keep fresh (default: handlers/tables.d.ts)")
+    .option("--no-types", "write no row types")
     .action((_flags, command: Command) => dev(command.optsWithGlobals()));
 }

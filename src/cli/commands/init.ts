@@ -27,6 +27,7 @@ export function addInit(program: Command): void {
       if (hasOwnHandlers) print("kept     handlers/");
       else for (const path of SAMPLE) create(path, template(path));
       create("rowcall.config.ts", template("rowcall.config.ts"));
+      create("tsconfig.json", template("tsconfig.json"));
       create(".gitignore", "node_modules/\n.env\n");
       print("\nNext: npx rowcall dev");
     });

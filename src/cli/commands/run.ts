@@ -1,25 +1,29 @@
 import type { Command } from "commander";
 import { runOnce, startWorker } from "../../control/worker.ts";
-import { settingsOf } from "../command.ts";
+import { type AdminFlags, adminSettings, settingsOf, withAdminFlags } from "../command.ts";
 import { stopSignal } from "../signals.ts";
 
 export function addRun(program: Command): void {
-  program
-    .command("run")
+  withAdminFlags(program.command("run"), "off")
     .description("install, catch up and stay live")
     .option("--once", "exit when nothing is due")
     .option("--no-install", "change no schema or trigger; fail if a handler is not installed")
-    .action(async ({ once, install }: { once?: boolean; install: boolean }, command: Command) => {
-      const settings = await settingsOf(command, process.stdout);
-      const signal = stopSignal(settings.logger);
-      const options = { ...settings, install, signal };
-      try {
-        if (once) return await runOnce(options);
-        const worker = await startWorker(options);
-        if (process.connected) process.send?.("ready");
-        await worker.done;
-      } catch (error) {
-        if (error !== signal.reason) throw error;
-      }
-    });
+    .action(
+      async (
+        { once, install, ...flags }: AdminFlags & { once?: boolean; install: boolean },
+        command: Command,
+      ) => {
+        const settings = await settingsOf(command, process.stdout);
+        const signal = stopSignal(settings.logger);
+        const options = { ...settings, admin: adminSettings(flags, settings), install, signal };
+        try {
+          if (once) return await runOnce(options);
+          const worker = await startWorker(options);
+          if (process.connected) process.send?.("ready");
+          await worker.done;
+        } catch (error) {
+          if (error !== signal.reason) throw error;
+        }
+      },
+    );
 }

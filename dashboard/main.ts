@@ -1,0 +1,145 @@
+import type { DeadLetters, History, Overview } from "../src/admin/contract.ts";
+import { deadView } from "./dead.ts";
+import { type Child, h, morph } from "./dom.ts";
+import { overviewView } from "./overview.ts";
+import { number } from "./parts.ts";
+import { rowView } from "./row.ts";
+
+/** Posts to the server, and shows the message made from the count that it answers. */
+export type Act = (path: string, body: object, message: (count: number) => string) => Promise<void>;
+
+const REFRESH_MS = 1500;
+const VIEWS = { "": "Overview", row: "Rows", dead: "Dead letters" };
+
+const state: {
+  overview?: Overview;
+  offline?: string;
+  /** The current view's own data, and the address that it is for. */
+  detail?: { hash: string; data?: unknown; error?: string };
+  toast?: string;
+} = {};
+let refreshTimer: number | undefined;
+let toastTimer: number | undefined;
+let latestRefresh = 0;
+
+async function call<Answer>(path: string, body?: object): Promise<Answer> {
+  const request = body && {
+    method: "POST",
+    headers: { "content-type": "application/json" },
+    body: JSON.stringify(body),
+  };
+  // An address that carries a password cannot be fetched from.
+  const response = await fetch(new URL(`api/${path}`, location.origin + location.pathname), request).catch(
+    () => {
+      throw new Error("The worker is not answering.");
+    },
+  );
+  const answer = await response.json().catch(() => ({ error: `The worker answered ${response.status}.` }));
+  if (!response.ok) throw new Error(answer.error);
+  return answer;
+}
+
+function route(): [view: string, params: URLSearchParams] {
+  const [, view = "", query] = /^#?([^?]*)\??(.*)$/.exec(location.hash) ?? [];
+  return [Object.hasOwn(VIEWS, view) ? view : "", new URLSearchParams(query)];
+}
+
+const act: Act = async (path, body, message) => {
+  state.toast = await call<{ count: number }>(path, body).then(
+    ({ count }) => message(count),
+    (error) => error.message,
+  );
+  clearTimeout(toastTimer);
+  toastTimer = setTimeout(() => {
+    state.toast = undefined;
+    draw();
+  }, 4000);
+  await refresh();
+};
+
+function draw(): void {
+  const [view, params] = route();
+  const { overview, offline, toast } = state;
+  const detail = state.detail?.hash === location.hash ? state.detail : undefined;
+  const dead = [...(overview?.handlers ?? []), ...(overview?.sources ?? [])].reduce(
+    (sum, card) => sum + card.dead,
+    0,
+  );
+  let content: Child;
+  if (overview && view === "row") content = rowView(overview, params, detail?.data as History, act);
+  else if (overview && view === "dead")
+    content = deadView(overview, params, detail?.data as DeadLetters, act, draw);
+  else if (overview) content = overviewView(overview, act);
+
+  const tabs = Object.entries(VIEWS).map(([name, title]) =>
+    h(
+      "a",
+      { href: `#${name}`, "aria-current": name === view && "page" },
+      title,
+      name === "dead" && dead > 0 && h("span.badge", {}, number(dead)),
+    ),
+  );
+  const page = h(
+    "div",
+    { id: "page" },
+    h(
+      "header.top",
+      {},
+      h("a.brand", { href: "#" }, h("img", { src: "icon.svg", alt: "" }), "Rowcall"),
+      h("nav", {}, tabs),
+      h(`span.live.${offline ? "off" : ""}`, {}, offline ? "Offline" : (overview?.database ?? "Connecting")),
+    ),
+    h(
+      "main",
+      { "data-key": view },
+      h(
+        "p.banner",
+        { role: "alert", hidden: !offline },
+        offline && `${offline} What is shown may be out of date.`,
+      ),
+      h("div.view", {}, content),
+      h("p.banner", { role: "alert", hidden: !detail?.error || !!offline }, detail?.error),
+      !detail && !offline && h("p.muted.loading", {}, "Loading…"),
+    ),
+    h("p.toast", { role: "status", hidden: !toast }, toast),
+  );
+  morph(document.getElementById("page") as Element, page);
+}
+
+async function refresh(): Promise<void> {
+  clearTimeout(refreshTimer);
+  const [turn, startedAt, { hash }] = [++latestRefresh, performance.now(), location];
+  const [view, params] = route();
+  const path =
+    view === "dead"
+      ? `dead?${params}`
+      : view === "row" && params.get("key")
+        ? `history?${params}`
+        : undefined;
+  const show = (news: Partial<typeof state>): void => {
+    if (turn !== latestRefresh) return;
+    Object.assign(state, news);
+    draw();
+  };
+  await Promise.all([
+    call<Overview>("overview").then(
+      (overview) => show({ overview, offline: undefined }),
+      (error) => show({ offline: error.message }),
+    ),
+    Promise.resolve(path && call(path)).then(
+      (data) => show({ detail: { hash, data } }),
+      (error) => show({ detail: { hash, error: error.message } }),
+    ),
+  ]);
+  // A slow answer is asked for less often, and a hidden tab asks for nothing.
+  if (turn === latestRefresh && !document.hidden)
+    refreshTimer = setTimeout(refresh, Math.max(REFRESH_MS, 5 * (performance.now() - startedAt)));
+}
+
+addEventListener("hashchange", () => {
+  draw();
+  void refresh();
+});
+document.addEventListener("visibilitychange", () => document.hidden || refresh());
+draw();
+void refresh();

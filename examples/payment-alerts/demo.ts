@@ -1,0 +1,34 @@
+import { fileURLToPath } from "node:url";
+import { StripeStandIn, startTestApp, type TestApp, TwilioStandIn } from "rowcall/testing";
+
+/** The example on a throwaway database and two stand-ins. `history` fills Stripe before the source starts. */
+export async function startDemo(
+  history?: (stripe: StripeStandIn) => void,
+): Promise<{ app: TestApp; stripe: StripeStandIn; twilio: TwilioStandIn; close(): Promise<unknown> }> {
+  const [stripe, twilio] = await Promise.all([StripeStandIn.start(), TwilioStandIn.start()]);
+  history?.(stripe);
+  Object.assign(process.env, {
+    STRIPE_SECRET_KEY: stripe.secretKey,
+    STRIPE_API_URL: stripe.url,
+    // With no secret, the source makes its own webhook endpoint.
+    STRIPE_WEBHOOK_SECRET: "",
+    PORT: "",
+    TWILIO_ACCOUNT_SID: twilio.accountSid,
+    TWILIO_AUTH_TOKEN: twilio.authToken,
+    TWILIO_API_URL: twilio.url,
+    TWILIO_NUMBER: "+15005550006",
+    TWILIO_REGION: "",
+    TWILIO_EDGE: "",
+  });
+  const app = await startTestApp({
+    ...(await import("./rowcall.config.ts")).default,
+    handlers: fileURLToPath(new URL("handlers", import.meta.url)),
+    schema: new URL("schema.sql", import.meta.url),
+  });
+  return {
+    app,
+    stripe,
+    twilio,
+    close: () => app.close().then(() => Promise.all([stripe.close(), twilio.close()])),
+  };
+}

@@ -1,0 +1,23 @@
+import { stripeSync } from "rowcall/handlers";
+import { stripe } from "../stripe.ts";
+
+export default stripeSync({
+  source: stripe,
+  table: "products",
+  collection: "products",
+  stripeId: "stripe_id",
+  fields: {
+    product_name: "name",
+    price: "default_price.unit_amount",
+  },
+  defaults: { "default_price.currency": "usd" },
+  // Pairs the products that were entered on both sides by hand.
+  matchOn: ["product_name"],
+  validate: {
+    type: "object",
+    properties: {
+      product_name: { type: "string", minLength: 1 },
+      price: { type: ["integer", "null"], minimum: 0 },
+    },
+  },
+});

@@ -1,0 +1,216 @@
+import {
+  checkOptions,
+  either,
+  isObject,
+  objectOf,
+  oneOf,
+  type Rules,
+  required,
+  rule,
+} from "../../src/check.ts";
+import type { Source } from "../../src/config.ts";
+import { RowcallError } from "../../src/errors.ts";
+import type { AnyRow, HandlerOptions, Queryable } from "../../src/handler/define.ts";
+import type { StripeWrites } from "../../src/providers/stripe/writer.ts";
+import { writable } from "../../src/sources/mutate/apply.ts";
+import type { Provider } from "../../src/sources/provider.ts";
+
+type Direction = "both" | "toStripe" | "fromStripe";
+
+// biome-ignore lint/suspicious/noExplicitAny: a conversion knows its own field's type
+type Conversion = (value: any, ctx: { db: Queryable }) => unknown;
+
+interface FieldOptions {
+  /** Dotted, such as "metadata.sku". A product's price is under "default_price". */
+  path: string;
+  /** Default: "both". With one direction, an edit on the other side is undone. */
+  direction?: Direction;
+  /** Conversions may be async, and are not called for null. */
+  toStripe?: Conversion;
+  fromStripe?: Conversion;
+}
+
+export interface StripeSyncOptions extends Pick<HandlerOptions, "name" | "retry" | "concurrency"> {
+  source: Source<StripeWrites>;
+  /** Your table, which needs a primary key of one column. */
+  table: string;
+  collection: "products" | "prices" | "customers";
+  /** The column that holds the Stripe id. */
+  stripeId: string;
+  /** Where Stripe holds the row's primary key. Default: "metadata.id". */
+  rowId?: `metadata.${string}`;
+  /** Each column's path in the Stripe object. Other columns are never touched. */
+  fields: Record<string, string | FieldOptions>;
+  /** Values by path, for what Stripe needs to create an object and no column has. */
+  defaults?: Record<string, unknown>;
+  /** Columns by which to pair a row with an object from before the source started, when neither has the other's id. */
+  matchOn?: readonly string[];
+  /** Which side's value is kept when both have changed one field. Default: "table". */
+  winner?: "table" | "stripe";
+  /** Which way deletions go. Default: "both". */
+  deletes?: Direction | "none";
+  /** A Standard Schema (such as zod's) or a JSON Schema, for the mapped columns. */
+  validate?: object;
+}
+
+export interface Field {
+  column: string;
+  path: string;
+  direction: Direction;
+  toStripe(value: unknown, db: Queryable): Promise<unknown>;
+  fromStripe(value: unknown, db: Queryable): Promise<unknown>;
+}
+
+/** The options, checked and with their defaults. */
+export type Mapping = Required<
+  Omit<StripeSyncOptions, "name" | "retry" | "concurrency" | "source" | "fields" | "validate">
+> & {
+  provider: Provider;
+  fields: Field[];
+  validate: object | undefined;
+  /** Whether it maps any of a product's price. */
+  withPrice: boolean;
+};
+
+export const PRICE = "default_price.";
+
+const DIRECTION = ["both", "toStripe", "fromStripe"];
+const PATH = {
+  expected: 'a dotted path, such as "metadata.sku"',
+  test: (value: unknown) => typeof value === "string" && /^[a-z_]+(\.[^.]+)*$/.test(value),
+};
+const FIELD = required(
+  either(
+    PATH,
+    objectOf({
+      path: required(PATH),
+      direction: oneOf(...DIRECTION),
+      toStripe: rule.callable,
+      fromStripe: rule.callable,
+    }),
+  ),
+);
+const ANY = { expected: "", test: () => true };
+
+const RULES: Rules = {
+  source: required({
+    expected: "a source from stripeSource",
+    test: (value) => isObject(value) && value.provider === "stripe",
+  }),
+  table: required(rule.text),
+  collection: required(oneOf("products", "prices", "customers")),
+  stripeId: required(rule.text),
+  rowId: {
+    expected: 'a metadata key, such as "metadata.id"',
+    test: (value) => typeof value === "string" && /^metadata\.[^.]+$/.test(value),
+  },
+  fields: required({
+    expected: "an object of paths by column",
+    test: (value) => isObject(value) && Object.keys(value).length > 0,
+  }),
+  defaults: { expected: "an object of values by path", test: isObject },
+  matchOn: rule.names,
+  winner: oneOf("table", "stripe"),
+  deletes: oneOf(...DIRECTION, "none"),
+  validate: {
+    expected: "a Standard Schema or a JSON Schema",
+    test: (value) => isObject(value) || typeof value === "function",
+  },
+  name: ANY,
+  retry: ANY,
+  concurrency: ANY,
+};
+
+function toField(column: string, given: string | FieldOptions): Field {
+  const {
+    path,
+    direction = "both",
+    toStripe,
+    fromStripe,
+  } = typeof given === "string" ? ({ path: given } as FieldOptions) : given;
+  const convert = (conversion: Conversion | undefined) => async (value: unknown, db: Queryable) =>
+    (value == null || !conversion ? value : await conversion(value, { db })) ?? null;
+  return { column, path, direction, toStripe: convert(toStripe), fromStripe: convert(fromStripe) };
+}
+
+export function readMapping(options: StripeSyncOptions): Mapping {
+  const fail = (problem: string): never => {
+    throw new RowcallError("invalid_option", `stripeSync: ${problem}`);
+  };
+  checkOptions(options, RULES, "stripeSync");
+  checkOptions(
+    options.fields,
+    Object.fromEntries(Object.keys(options.fields).map((column) => [column, FIELD])),
+    "stripeSync",
+    "fields.",
+  );
+  const {
+    table,
+    collection,
+    stripeId,
+    rowId = "metadata.id",
+    defaults = {},
+    matchOn = [],
+    winner = "table",
+    deletes = "both",
+    validate,
+  } = options;
+  const provider = options.source as unknown as Provider;
+  // The two ids are kept in step by the sync itself, so mapping them as well says nothing new.
+  const fields = Object.entries(options.fields)
+    .map(([column, given]) => toField(column, given))
+    .filter(({ column, path }) => path !== rowId && column !== stripeId);
+  const withPrice = collection === "products" && fields.some(({ path }) => path.startsWith(PRICE));
+
+  for (const name of withPrice ? [collection, "prices"] : [collection]) writable(provider, name, "create");
+  const unmapped = matchOn.find((column) => !fields.some((field) => field.column === column));
+  if (unmapped) fail(`"matchOn" names "${unmapped}", which is not in "fields". Add it there.`);
+  const currency = `${withPrice ? PRICE : ""}currency`;
+  if (
+    (withPrice || collection === "prices") &&
+    !(currency in defaults) &&
+    !fields.some(({ path }) => path === currency)
+  ) {
+    fail(
+      `a price needs a currency. Map a column to "${currency}", or add defaults: { "${currency}": "usd" }.`,
+    );
+  }
+  return {
+    provider,
+    table,
+    collection,
+    stripeId,
+    rowId,
+    fields,
+    defaults,
+    matchOn,
+    winner,
+    deletes,
+    validate,
+    withPrice,
+  };
+}
+
+/** Equal for values that mean the same. Stripe keeps metadata as text, and has no empty string apart from null. */
+export function canonical(value: unknown): string | null {
+  if (value == null || value === "") return null;
+  if (typeof value !== "object") return String(value);
+  if (value instanceof Date) return value.toJSON();
+  const entries = Object.entries(value).map(([name, inner]) => [name, canonical(inner)]);
+  const present = Array.isArray(value) ? entries : entries.filter(([, inner]) => inner !== null).sort();
+  return present.length > 0 ? JSON.stringify(present) : null;
+}
+
+/** Values by dotted path, as nested parameters. */
+export function nest(values: AnyRow, into: AnyRow = {}): AnyRow {
+  for (const [path, value] of Object.entries(values)) {
+    const parts = path.split(".");
+    let inner = into;
+    for (const part of parts.slice(0, -1)) {
+      inner[part] = { ...inner[part] };
+      inner = inner[part];
+    }
+    inner[parts.at(-1) as string] = typeof value === "bigint" ? String(value) : value;
+  }
+  return into;
+}

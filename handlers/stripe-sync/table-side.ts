@@ -1,0 +1,94 @@
+import pg from "pg";
+import { codeOf } from "../../src/errors.ts";
+import type { AnyRow, Queryable } from "../../src/handler/define.ts";
+import { PermanentError } from "../../src/handler/outcomes.ts";
+import type { Relation } from "../../src/install/relation.ts";
+import type { Mapping } from "./mapping.ts";
+
+const quote = pg.escapeIdentifier;
+
+/** Reads and writes the mapped columns of the user's table, in the handler's transaction. */
+export class TableSide {
+  readonly key: string;
+  readonly #db: Queryable;
+  readonly #table: string;
+  readonly #columns: string;
+
+  constructor(db: Queryable, { stripeId, fields }: Mapping, { name, primaryKey }: Relation) {
+    this.key = primaryKey[0] as string;
+    this.#db = db;
+    this.#table = name;
+    this.#columns = [...new Set([this.key, stripeId, ...fields.map(({ column }) => column)])]
+      .map(quote)
+      .join(", ");
+  }
+
+  keyOf(row: AnyRow): string {
+    return String(row[this.key]);
+  }
+
+  /** The rows with these values. A value that its column's type cannot hold, as Stripe's metadata may be, finds none. */
+  async find(values: AnyRow, lock = ""): Promise<AnyRow[]> {
+    const given = Object.entries(values);
+    const present = given.filter(([, value]) => value !== null).map(([, value]) => value);
+    let place = 0;
+    const where = given
+      .map(([column, value]) => `${quote(column)} ${value === null ? "is null" : `= $${++place}`}`)
+      .join(" and ");
+    await this.#db.query("savepoint lookup");
+    try {
+      return (
+        await this.#db.query(
+          `select ${this.#columns} from ${this.#table} where ${where} order by 1 ${lock}`,
+          present,
+        )
+      ).rows;
+    } catch (error) {
+      if (!codeOf(error)?.startsWith("22")) throw error;
+      await this.#db.query("rollback to lookup");
+      return [];
+    }
+  }
+
+  async get(rowKey: string, lock?: "for no key update"): Promise<AnyRow | undefined> {
+    return (await this.find({ [this.key]: rowKey }, lock))[0];
+  }
+
+  insert(values: AnyRow): Promise<AnyRow> {
+    const columns = Object.keys(values);
+    return this.#write(
+      `insert into ${this.#table} (${columns.map(quote)}) values (${columns.map((_, at) => `$${at + 1}`)})`,
+      Object.values(values),
+      columns,
+    );
+  }
+
+  update(rowKey: string, values: AnyRow): Promise<AnyRow> {
+    const columns = Object.keys(values);
+    const set = columns.map((column, at) => `${quote(column)} = $${at + 2}`);
+    return this.#write(
+      `update ${this.#table} set ${set} where ${quote(this.key)} = $1`,
+      [rowKey, ...Object.values(values)],
+      columns,
+    );
+  }
+
+  async delete(rowKey: string): Promise<void> {
+    await this.#db.query(`delete from ${this.#table} where ${quote(this.key)} = $1`, [rowKey]);
+  }
+
+  async #write(statement: string, values: unknown[], columns: string[]): Promise<AnyRow> {
+    try {
+      return (await this.#db.query(`${statement} returning ${this.#columns}`, values)).rows[0] as AnyRow;
+    } catch (error) {
+      const { code = "", constraint } = error as pg.DatabaseError;
+      if (!code.startsWith("22") && code !== "23514") throw error;
+      // Postgres's own message may quote the value.
+      const problem = constraint
+        ? `breaks the constraint ${constraint}`
+        : `does not fit its column (SQLSTATE ${code})`;
+      const message = `A value from Stripe for ${columns.join(" or ")} ${problem}. Correct it there, or give the field a "fromStripe".`;
+      throw Object.assign(new PermanentError(message), { code: "invalid_record" });
+    }
+  }
+}

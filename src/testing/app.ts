@@ -1,0 +1,126 @@
+import { readFileSync } from "node:fs";
+import pg from "pg";
+import type { Config } from "../config.ts";
+import { install } from "../control/install.ts";
+import { startWorker } from "../control/worker.ts";
+import { Database, ignore, value } from "../database/database.ts";
+import { freePort } from "../embedded/postgres.ts";
+import { RowcallError } from "../errors.ts";
+import type { AnyRow } from "../handler/define.ts";
+import { createLogger } from "../log.ts";
+import { startDatabase } from "./database.ts";
+import { addMadeUpEvent, type MadeUpEvent } from "./made-up.ts";
+
+interface TestAppOptions extends Config {
+  /** What makes your tables: SQL, the URL of a file of it, or a function that migrates the database at a URL. */
+  schema?: string | URL | ((databaseUrl: string) => unknown);
+  /** Whether a handler's failure is left for the test to look at, rather than thrown from the wait. Default: false. */
+  allowFailures?: boolean;
+}
+
+interface Failure {
+  handler: string;
+  attempt: number;
+  message: string;
+  stack: string | null;
+}
+
+/** Your handlers in a real worker, on a throwaway database. */
+export interface TestApp {
+  /** Spread it into any function that takes a config. */
+  config: Config & { databaseUrl: string };
+  /** Runs SQL, and gives its rows. */
+  query(text: string, values?: unknown[]): Promise<AnyRow[]>;
+  /** The same, and then waits as `idle` does. */
+  change(text: string, values?: unknown[]): Promise<AnyRow[]>;
+  /** Waits until the handlers have finished all that is due, and all that this causes. */
+  idle(): Promise<void>;
+  /** Runs one handler on an event that did not happen, and waits. Resolves to what became of the event. */
+  run(handler: string, event: MadeUpEvent): Promise<"handled" | "skipped" | "failed">;
+  /** Makes every scheduled retry and every source's poll due now, and waits. */
+  fastForward(): Promise<void>;
+  /** Every failed attempt so far. */
+  failures(): Promise<Failure[]>;
+  /** Where to point a stand-in's webhooks. */
+  webhookUrl(source: string): string;
+  close(): Promise<void>;
+}
+
+/** Starts an embedded Postgres, your schema and a worker. It never uses a database that the config or the environment names. */
+export async function startTestApp({
+  schema,
+  allowFailures = false,
+  ...given
+}: TestAppOptions = {}): Promise<TestApp> {
+  const server = await startDatabase();
+  const pool = new pg.Pool({ connectionString: server.url, types: given.pool?.options.types }).on(
+    "error",
+    ignore,
+  );
+  const closeDatabase = (): Promise<void> => pool.end().finally(server.close);
+  try {
+    const port = given.webhooks?.port || (await freePort());
+    const webhooks = { port, host: "127.0.0.1", publicUrl: `http://127.0.0.1:${port}` };
+    const config = {
+      logger: createLogger("silent"),
+      ...given,
+      databaseUrl: server.url,
+      pool: undefined,
+      listenUrl: undefined,
+      admin: undefined,
+      webhooks,
+    };
+    // The schema may refer to synced tables.
+    if (config.sources?.length) await install({ ...config, handlers: [], tables: {} });
+    if (typeof schema === "function") await schema(server.url);
+    else if (schema) await pool.query(schema instanceof URL ? readFileSync(schema, "utf8") : schema);
+    const worker = await startWorker({ ...config, pool });
+    const database = await Database.open({ pool });
+
+    const query: TestApp["query"] = async (text, values) =>
+      [await pool.query(text, values)].flat().at(-1)?.rows ?? [];
+    const failures = (): Promise<Failure[]> =>
+      database.rows(
+        "select h.name as handler, attempt, message, stack from rowcall.failure join rowcall.handler h on h.id = handler_id order by at",
+      );
+    let reported = 0;
+    const idle = async (): Promise<void> => {
+      await worker.idle();
+      const fresh = allowFailures ? [] : (await failures()).slice(reported);
+      reported += fresh.length;
+      if (fresh[0])
+        throw new RowcallError(
+          "handler_failed",
+          `${fresh[0].handler} failed: ${fresh[0].stack ?? fresh[0].message}`,
+        );
+    };
+    await worker.idle();
+
+    return {
+      config,
+      query,
+      idle,
+      failures,
+      change: (text, values) => query(text, values).then((rows) => idle().then(() => rows)),
+      async run(handler, event) {
+        const id = await addMadeUpEvent(database, handler, event);
+        await idle();
+        const receipt =
+          id &&
+          (await value(database, "select outcome from rowcall.receipt where $1 = any (event_ids)", [id]));
+        return !id || receipt === "s" ? "skipped" : receipt === "h" ? "handled" : "failed";
+      },
+      async fastForward() {
+        await query(`update rowcall.held set due_at = now() where due_at > now() and due_at < 'infinity';
+          update rowcall.pass set due_at = now() where kind = 'feed' or failures > 0;
+          select rowcall.queue_passes(name, null, null) from rowcall.source`);
+        await idle();
+      },
+      webhookUrl: (source) => `${webhooks.publicUrl}/webhooks/${source}`,
+      close: () => worker.stop().finally(closeDatabase),
+    };
+  } catch (error) {
+    await closeDatabase();
+    throw error;
+  }
+}

@@ -1,0 +1,63 @@
+import pg from "pg";
+import type { Database } from "../database/database.ts";
+import { RowcallError } from "../errors.ts";
+import { keyOf } from "../event/key.ts";
+import { EVENT_COLUMNS, type EventColumns, readEvents } from "../event/logged.ts";
+import { isWanted } from "../event/select.ts";
+import { Shapes } from "../event/shape.ts";
+import type { AnyRow, Op } from "../handler/define.ts";
+import { findRegistration } from "../install/registry.ts";
+import { findRelation, requireColumns } from "../install/relation.ts";
+
+/** Columns that are left out are null. For an update, `old` needs only the columns that differ. */
+export interface MadeUpEvent {
+  /** Default: "update" if there is an `old`, and else "insert". */
+  op?: Op;
+  row?: AnyRow;
+  old?: AnyRow;
+  origin?: string;
+}
+
+/** Logs an event for one handler alone, without touching its table. Resolves to its id, or to undefined if the handler does not want it. */
+export async function addMadeUpEvent(
+  database: Database,
+  handler: string,
+  { row = {}, old, op = old ? "update" : "insert", origin }: MadeUpEvent,
+): Promise<string | undefined> {
+  if (old && op !== "update") throw new RowcallError("invalid_option", 'Only an update has an "old".');
+  const { id, tableId, table, definition } = await findRegistration(database, handler);
+  const relation = await findRelation(database, table, handler);
+  requireColumns(relation, Object.keys({ ...row, ...old }), handler, "row");
+  const columns = await database.rows<{ name: string; type: string }>(
+    "select attname as name, format_type(atttypid, atttypmod) as type from pg_attribute where attrelid = $1::regclass and attnum > 0 and not attisdropped order by attnum",
+    [table],
+  );
+
+  const values: unknown[] = [];
+  const rendered = (fields: AnyRow): string => {
+    const casts = columns.map(({ name, type }) => {
+      const given = fields[name] ?? null;
+      return `$${values.push(/^jsonb?$/.test(type) && given !== null ? JSON.stringify(given) : given)}::${type}`;
+    });
+    return `rowcall.render(row(${casts})::${table}, t.privacy, rowcall.shape(null::${table}))`;
+  };
+  const statement = `insert into rowcall.event as e (stream, table_id, op, shape, row_text, old_text, origin)
+    select rowcall.stream(t.id, 0), t.id, ${pg.escapeLiteral(op.charAt(0))}, new.shape,
+      ${op === "truncate" ? "null" : "new.row_text"}, ${op === "update" ? "old.row_text" : "null"}, $${values.push(origin)}
+    from rowcall.watched_table t, ${rendered(row)} new, ${rendered({ ...row, ...old })} old
+    where t.id = ${tableId} returning ${EVENT_COLUMNS}`;
+
+  return database.transaction(async (sql) => {
+    const [event] = readEvents(
+      await sql.rows<EventColumns>(statement, values, { rowMode: "array" }),
+      new Shapes(database.pool),
+    );
+    if (!event || !isWanted(definition, event)) return undefined;
+    await sql.rows("select pg_advisory_xact_lock(rowcall.lock_space(), $1), rowcall.hold($1, $2, $3)", [
+      id,
+      [event.id],
+      [keyOf(definition, event)],
+    ]);
+    return event.id;
+  });
+}
