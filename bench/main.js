@@ -7,13 +7,26 @@ import pg from "pg";
 import { EmbeddedPostgres } from "../dist/src/embedded/postgres.js";
 import { chart } from "./chart.js";
 import { backlog, million, ordered, waiting } from "./measures/drain.js";
+import { imports } from "./measures/import.js";
 import { isolation } from "./measures/isolation.js";
 import { idle, steady } from "./measures/latency.js";
 import { rest } from "./measures/rest.js";
 import { attended, unattended } from "./measures/writes.js";
 import { measureTable, targetTable } from "./report.js";
 
-const MEASURES = { backlog, ordered, idle, steady, unattended, attended, million, isolation, waiting, rest };
+const MEASURES = {
+  backlog,
+  ordered,
+  idle,
+  steady,
+  unattended,
+  attended,
+  million,
+  isolation,
+  waiting,
+  rest,
+  imports,
+};
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,

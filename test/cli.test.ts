@@ -1,3 +1,5 @@
+import { existsSync } from "node:fs";
+import { join } from "node:path";
 import { expect, test } from "vitest";
 import { freePort } from "../src/embedded/postgres.ts";
 import { database, until, withUrl } from "./support/database.ts";
@@ -6,12 +8,21 @@ import { COPYING, handlerFile, project, WITH_EFFECTS } from "./support/project.t
 const SAYS = handlerFile(`table: "t", handle: ({ row }, { log }) => log.info("saw " + row.v)`);
 const json = ({ stdout }) => JSON.parse(stdout);
 
-test("init and then dev show a handler firing, and a save reloads it", async () => {
+test("init and then dev show a handler firing, keep the types fresh, and reload on a save", async () => {
   const app = project();
   expect(await app.run("init")).toMatchObject({ code: 0 });
   const dev = app.start("dev");
   await dev.says(/welcome, hello@example.com/);
   expect(json(await app.run("status --json")).handlers).toMatchObject([{ name: "welcome", workers: 1 }]);
+
+  const [, dashboard] = await dev.says(/dashboard is at ([^"]+)/);
+  expect((await fetch(`${dashboard}/healthz`)).status).toBe(200);
+  app.write("schema.sql", "alter table users add if not exists nickname text");
+  await until(
+    () =>
+      existsSync(join(app.dir, "handlers/tables.d.ts")) &&
+      app.read("handlers/tables.d.ts").includes("nickname: string | null"),
+  );
 
   app.write("handlers/welcome.ts", "export default {");
   await dev.says(/did not start/);

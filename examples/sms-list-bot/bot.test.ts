@@ -68,7 +68,7 @@ test("an empty list, a picture and Twilio's own words are handled", async () => 
 test("a list over 1,600 characters comes in several texts", async () => {
   await text("x".repeat(900), "🎾".repeat(800), "z");
   const texts = await text("ls");
-  expect(texts.map((body) => body.length <= 1600 && body.isWellFormed())).toEqual([true, true, true]);
+  expect(texts.map((body) => body.length <= 1600 && body.isWellFormed())).toEqual([true, true]);
   expect(texts.join("\n").match(/^\d\. /gm)).toEqual(["1. ", "2. ", "3. "]);
 });
 

@@ -1,3 +1,5 @@
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
 import { EmbeddedPostgres } from "../../src/embedded/postgres.ts";
 
 /** ROWCALL_TEST_POSTGRES names another version's `native` folder; see scripts/matrix.mjs. */
@@ -9,6 +11,9 @@ export const startCluster = (settings = {}) =>
 
 export default async function setup(project) {
   const cluster = await startCluster();
+  console.log(
+    `Testing on Postgres ${readFileSync(join(cluster.dataDirectory, "PG_VERSION"), "utf8").trim()}`,
+  );
   project.provide("clusterUrl", cluster.url);
   return () => cluster.close();
 }

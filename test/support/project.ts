@@ -1,6 +1,14 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import {
+  mkdirSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync,
+} from "node:fs";
 import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
 import { fileURLToPath } from "node:url";
@@ -88,3 +96,23 @@ export const COPYING = handlerFile(
 );
 export const WITH_EFFECTS =
   "create table t (id int primary key, v text); create table effects (n serial, id int)";
+
+/** Gives a project this repository's packages, and Rowcall among them. */
+export function withPackages(app) {
+  mkdirSync(join(app.dir, "node_modules"));
+  for (const name of readdirSync(join(ROOT, "node_modules")))
+    symlinkSync(join(ROOT, "node_modules", name), join(app.dir, "node_modules", name));
+  symlinkSync(ROOT, join(app.dir, "node_modules/rowcall"));
+  return app;
+}
+
+/** The code blocks of a page that start by naming their file, as a project's files. */
+export function filesIn(page) {
+  const blocks = readFileSync(join(ROOT, page), "utf8").matchAll(
+    /```\w+\n((?:\/\/|--) ([\w./-]+\.\w+)\n[\s\S]*?)```/g,
+  );
+  return Object.fromEntries([...blocks].map(([, code, path]) => [path, code]));
+}
+
+export const typeCheck = (app) =>
+  launch(process.execPath, [join(ROOT, "node_modules/typescript/bin/tsc")], { cwd: app.dir }).exited;

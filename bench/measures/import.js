@@ -1,0 +1,47 @@
+import { fork } from "node:child_process";
+import { once } from "node:events";
+import { withArena } from "../arena.js";
+
+const OBJECTS = 100_000;
+
+async function inProcess(role, settings, use) {
+  const child = fork(new URL("../importer.js", import.meta.url), [role, JSON.stringify(settings)]);
+  const exited = once(child, "exit");
+  try {
+    const [message] = await Promise.race([
+      once(child, "message"),
+      exited.then(() => Promise.reject(new Error(`The ${role} process exited.`))),
+    ]);
+    return await use(message);
+  } finally {
+    child.kill();
+    await exited;
+  }
+}
+
+const importing = (role, delayMs) => (server) =>
+  withArena(server, "no trigger", {}, ({ url }) =>
+    inProcess("api", { objects: OBJECTS, delayMs }, (api) =>
+      inProcess(role, { ...api, url }, ({ objects, seconds, maxRSS }) => {
+        if (objects !== OBJECTS) throw new Error(`${role} got ${objects} of ${OBJECTS} objects.`);
+        return { "objects/s": objects / seconds, "peak MB": maxRSS / 1024 };
+      }),
+    ),
+  );
+
+// Stripe allows 25 requests a second to one endpoint.
+const [OURS, BARE] = ["Rowcall", "The SDK alone, storing nothing"].map((name) => `${name}, at 40 ms a page`);
+
+export const imports = {
+  title: "Import 100,000 Stripe customers",
+  columns: ["objects/s", "peak MB"],
+  entries: {
+    [OURS]: importing("rowcall", 40),
+    [BARE]: importing("sdk", 40),
+    "Rowcall, from an API with no delay": importing("rowcall", 0),
+  },
+  targets: (of) => [
+    { what: "Import, against the SDK paging alone", value: of(OURS) / of(BARE), unit: "x", atLeast: 0.9 },
+    { what: "The importing worker's memory", value: of(OURS, "peak MB"), unit: " MB", atMost: 250 },
+  ],
+};

@@ -1,0 +1,141 @@
+import { once } from "node:events";
+import { createServer } from "node:http";
+import { afterAll, expect, onTestFinished, test } from "vitest";
+import { PermanentError } from "../../src/index.ts";
+import { withAdmin } from "../support/admin.ts";
+import { startBrowser } from "../support/browser.ts";
+import { ALL_OPS, database, recorder } from "../support/database.ts";
+import { stripeAccount } from "../support/sources.ts";
+
+const MARKUP = `<img src=x onerror="document.title='owned'">`;
+const browser = await startBrowser();
+afterAll(() => browser.close());
+
+async function opened(pageOptions = {}, options = {}) {
+  const db = await database();
+  const state = { broken: true };
+  const { handler, ids } = recorder({
+    on: ALL_OPS,
+    handle({ row }) {
+      if (state.broken && row.id > 10) throw new PermanentError(`cannot take ${row.v}`);
+    },
+  });
+  const { url, worker } = await withAdmin(db, handler, options);
+  const page = await browser.newPage(pageOptions);
+  onTestFinished(() => page.close());
+  const trouble = [];
+  page.on("pageerror", (error) => trouble.push(error));
+  page.on("request", (request) => request.url().startsWith(url) || trouble.push(request.url()));
+  await page.goto(url);
+  return { db, page, url, worker, state, ids, trouble };
+}
+
+test("the overview updates by itself, and a handler can be paused and resumed", async () => {
+  const { source } = await stripeAccount({ collections: ["customers"] });
+  const { db, page, worker, ids, trouble } = await opened({}, { sources: [source] });
+  const card = page.getByRole("article", { name: "h" });
+  await page.getByText(`pid ${process.pid}`).waitFor();
+  await page.getByRole("row", { name: /customers.*Synced/ }).waitFor();
+  await card.getByRole("button", { name: "Pause" }).click();
+  await card.getByText("Paused").waitFor();
+  await db.sql("insert into t values (1), (2), (11)");
+  await expect.poll(() => card.innerText()).toMatch(/Pending\s+3/);
+  expect(ids()).toEqual([]);
+  await card.getByRole("button", { name: "Resume" }).click();
+  await card.getByRole("img", { name: "2 events finished and 1 attempt failed" }).waitFor();
+  await page.getByText("cannot take null").waitFor();
+  await worker.stop();
+  await page.getByText("The worker is not answering.").first().waitFor();
+  expect(trouble).toEqual([]);
+});
+
+test("a row's history shows its diffs and errors as text, and typing survives an update", async () => {
+  const { db, page, trouble } = await opened();
+  await db.sql("insert into t values (11, 'before')");
+  await db.sql("update t set v = $1", [MARKUP]);
+  await page.getByRole("link", { name: "Rows" }).click();
+  await page.getByLabel("Primary key").fill("11");
+  await page.waitForResponse(/overview/);
+  await page.getByRole("button", { name: "Look up" }).click();
+  const update = page.locator(".change").first();
+  await update.getByText(`cannot take ${MARKUP}`, { exact: true }).waitFor();
+  expect([await update.locator("del").innerText(), await update.locator("ins").innerText()]).toEqual([
+    "before",
+    MARKUP,
+  ]);
+  expect([await page.title(), await page.locator("main img").count(), trouble]).toEqual(["Rowcall", 0, []]);
+});
+
+test("dead letters are retried or discarded, one, several or all", async () => {
+  const { db, page, state, ids } = await opened();
+  page.on("dialog", (dialog) => dialog.accept());
+  await db.sql("insert into t select generate_series(11, 50)");
+  await page.getByRole("link", { name: /Dead letters/ }).click();
+  await page.getByText("40 dead letters").waitFor();
+  state.broken = false;
+  const letters = page.locator(".letter");
+  await letters.first().getByRole("button", { name: "Retry" }).click();
+  await page.getByText("39 dead letters").waitFor();
+  for (const at of [0, 1]) await letters.nth(at).getByRole("checkbox").check();
+  await page.getByRole("button", { name: "Discard selected" }).click();
+  await page.getByRole("button", { name: "Retry all 37" }).click();
+  await page.getByText("No dead letters").waitFor();
+  await expect.poll(() => ids().length).toBe(38);
+});
+
+test.each([
+  ["light", "rgb(246, 247, 249)"],
+  ["dark", "rgb(14, 16, 22)"],
+])(
+  "in %s at phone width, no view scrolls sideways, however long a value",
+  async (colorScheme, background) => {
+    const { db, page, url, worker } = await opened({ colorScheme, viewport: { width: 360, height: 740 } });
+    await db.sql("insert into t values (11, repeat('x', 500))");
+    await worker.idle();
+    for (const [view, shown] of [
+      ["", ".handler"],
+      ["row?table=public.t&key=11", ".change"],
+      ["dead", ".letter"],
+    ]) {
+      await page.goto(`${url}#${view}`);
+      await page.locator(shown).waitFor();
+      await page.getByText("cannot take x").first().waitFor();
+      expect(
+        await page.evaluate(
+          "[document.documentElement.scrollWidth, getComputedStyle(document.body).backgroundColor]",
+        ),
+      ).toEqual([360, background]);
+    }
+  },
+);
+
+test("another website in the same browser can neither read it, nor frame it, nor act on it", async () => {
+  const { db, page, url } = await opened();
+  const site = createServer((_, response) =>
+    response.writeHead(200, { "content-type": "text/html" }).end(`<iframe src="${url}"></iframe>`),
+  ).listen(0, "127.0.0.1");
+  await once(site, "listening");
+  onTestFinished(() => site.close());
+  await page.goto(`http://127.0.0.1:${site.address().port}`);
+  const outcomes = await page.evaluate(async (admin) => {
+    const body = JSON.stringify({ handler: "h", paused: true });
+    const tries = [
+      fetch(`${admin}/api/overview`),
+      fetch(`${admin}/api/pause`, { method: "POST", body, headers: { "content-type": "application/json" } }),
+      fetch(`${admin}/api/pause`, { method: "POST", body, mode: "no-cors" }),
+    ];
+    return (await Promise.allSettled(tries)).map(({ status }) => status);
+  }, url);
+  expect(outcomes).toEqual(["rejected", "rejected", "rejected"]);
+  expect(await page.frameLocator("iframe").locator("#page").count()).toBe(0);
+  expect(await db.status()).toMatchObject({ paused: false });
+});
+
+test("with a token, the browser's password prompt is enough", async () => {
+  const { page } = await opened(
+    { httpCredentials: { username: "", password: "s3cret" } },
+    { admin: { token: "s3cret" } },
+  );
+  await page.getByRole("button", { name: "Pause" }).click();
+  await expect.poll(() => page.getByRole("status").innerText()).toBe("Paused h.");
+});

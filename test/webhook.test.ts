@@ -1,0 +1,75 @@
+import { randomBytes } from "node:crypto";
+import { once } from "node:events";
+import { createServer } from "node:http";
+import { text } from "node:stream/consumers";
+import { Webhook } from "standardwebhooks";
+import { expect, onTestFinished, test } from "vitest";
+import { webhook } from "../handlers/index.ts";
+import { listDeadLetters } from "../src/index.ts";
+import { database } from "./support/database.ts";
+
+const newSecret = () => `whsec_${randomBytes(32).toString("base64")}`;
+
+/** A service that gives these answers in turn, and then 200. */
+async function posting(answers, options = {}) {
+  const requests = [];
+  const server = createServer(async (request, response) => {
+    requests.push({ path: request.url, headers: request.headers, body: await text(request) });
+    response.writeHead(...(answers.shift() ?? [200])).end();
+  }).listen(0, "127.0.0.1");
+  await once(server, "listening");
+  onTestFinished(() => server.close());
+  const db = await database("create table t (id bigint primary key, v text, bytes bytea, n float8)");
+  const url = `http://127.0.0.1:${server.address().port}/private-path`;
+  const worker = await db.start(
+    webhook({ name: "h", table: "t", url, secret: newSecret(), retry: { backoffMs: 1 }, ...options }),
+  );
+  await db.sql("insert into t values (9007199254740993, '🎾', 'hi', 'NaN')");
+  await worker.idle();
+  return { db, requests };
+}
+
+test("the Standard Webhooks library verifies a post with either secret, and a retry keeps its id", async () => {
+  const secret = [newSecret(), newSecret()];
+  const { db, requests } = await posting([[500], [302, { location: "/elsewhere" }]], {
+    secret,
+    headers: { "x-tenant": "7" },
+  });
+  await expect.poll(() => requests.map(({ path }) => path)).toEqual(Array(3).fill("/private-path"));
+  const { body, headers } = requests[2];
+  for (const one of secret) {
+    expect(new Webhook(one).verify(body, headers)).toMatchObject({
+      type: "public.t.insert",
+      data: { op: "insert", row: { id: "9007199254740993", v: "🎾", bytes: "aGk=", n: "NaN" } },
+    });
+  }
+  expect(() => new Webhook(newSecret()).verify(body, headers)).toThrow();
+  expect(requests[0]).toMatchObject({
+    body,
+    headers: { "webhook-id": headers["webhook-id"], "x-tenant": "7" },
+  });
+  expect(JSON.stringify(db.logs)).not.toContain("private-path");
+});
+
+test.each([
+  ["seconds", () => "7200"],
+  ["a date", () => new Date(Date.now() + 7_200_000).toUTCString()],
+])("Retry-After is obeyed, as %s", async (_, retryAfter) => {
+  const { db } = await posting([[429, { "retry-after": retryAfter() }]]);
+  expect(
+    await db.value("select round(extract(epoch from due_at - now()) / 600)::int from rowcall.held"),
+  ).toBe(12);
+});
+
+test("410 Gone makes a dead letter at once", async () => {
+  const { db } = await posting([[410]]);
+  expect(await listDeadLetters(db.config)).toMatchObject([
+    { errors: [{ message: expect.stringContaining("410") }] },
+  ]);
+});
+
+test("a weak secret is refused without being shown", () => {
+  expect(() => webhook({ table: "t", url: "https://example.com", secret: "hunter2" })).toThrow(
+    /^(?!.*hunter2).*24 random bytes/,
+  );
+});
