@@ -43,7 +43,7 @@ const TUNED = { ...CONCURRENT, localQueue: { size: 500 }, completeJobBatchDelay:
 
 async function rowcallOptions(
   databaseUrl,
-  { order, waitMs, handlers = 1, tables = 1, slowNeighbour, transaction },
+  { order, waitMs, handlers = 1, tables = 1, slowNeighbour, transaction, admin },
   onRow,
 ) {
   const { defineHandler, RetryAfterError } = await import("rowcall");
@@ -63,7 +63,7 @@ async function rowcallOptions(
     }),
   );
   if (slowNeighbour) list.push(defineHandler({ name: "slow", table: "item1", handle: () => setTimeout(50) }));
-  return { databaseUrl, handlers: list, logger: pino({ level: "error" }) };
+  return { databaseUrl, handlers: list, admin, logger: pino({ level: "error" }) };
 }
 
 export const CONTENDERS = {

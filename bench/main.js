@@ -6,6 +6,7 @@ import { parseArgs } from "node:util";
 import pg from "pg";
 import { EmbeddedPostgres } from "../dist/src/embedded/postgres.js";
 import { chart } from "./chart.js";
+import { dashboard } from "./measures/dashboard.js";
 import { backlog, million, ordered, waiting } from "./measures/drain.js";
 import { imports } from "./measures/import.js";
 import { isolation } from "./measures/isolation.js";
@@ -26,6 +27,7 @@ const MEASURES = {
   waiting,
   rest,
   imports,
+  dashboard,
 };
 
 const { values, positionals } = parseArgs({

@@ -18,11 +18,15 @@ const ACTIVITY = `
 const REST = `select json_build_object(
   'database', current_database(),
   'workers', array(
-    select json_build_object('id', id, 'host', host, 'pid', pid, 'startedAt', started_at, 'handlers', cardinality(serves))
+    select json_build_object('id', id, 'host', host, 'pid', pid, 'startedAt', started_at, 'handlers', (
+      select count(*) from rowcall.handler h where h.id || ':' || h.fingerprint = any (serves) and h.name not like 'source:%'))
     from rowcall.worker where expires_at > now() order by started_at),
   'failures', array(
     select json_build_object('handler', h.name, 'eventId', f.event_id::text, 'attempt', f.attempt, 'at', f.at, 'message', left(f.message, 300))
-    from (select * from rowcall.failure order by at desc limit 8) f join rowcall.handler h on h.id = f.handler_id order by f.at desc),
+    from (
+      select distinct on (handler_id, event_id) * from (select * from rowcall.failure order by at desc limit 200) recent
+      order by handler_id, event_id, at desc
+    ) f join rowcall.handler h on h.id = f.handler_id order by f.at desc limit 6),
   'tables', array(
     select json_build_object('name', t.name, 'key', array(
       select attname from pg_constraint, unnest(conkey) with ordinality k(attnum, place), pg_attribute a
