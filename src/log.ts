@@ -10,14 +10,41 @@ export function printable(text: string): string {
   );
 }
 
-/** An error without its other properties, where Postgres and SDKs put row values and credentials. */
-export function loggable(error: unknown): { message: string; code?: string; stack?: string } {
+function causesOf(error: unknown): unknown[] {
+  const chain = [error];
+  for (let cause = error; chain.length < 5; chain.push(cause)) {
+    cause = (cause as Error | null | undefined)?.cause;
+    if (cause == null) break;
+  }
+  return chain;
+}
+
+interface Described {
+  message: string;
+  code?: string;
+  stack?: string;
+}
+
+/** An error in full, with its causes, to keep in the database beside its row. */
+export function describe(error: unknown): Described {
+  const chain = causesOf(error);
   const stack = (error as Error | null | undefined)?.stack;
   return {
-    message: messageOf(error),
-    code: codeOf(error),
+    message: chain.map(messageOf).join("\nCaused by: "),
+    code: chain.map(codeOf).find(Boolean),
     stack: typeof stack === "string" ? stack : undefined,
   };
+}
+
+/**
+ * An error without the places where row values and credentials are known to be: its other properties, its causes'
+ * messages, the parameters that Drizzle quotes, and a message that has a `summary` to stand in for it.
+ */
+export function loggable(error: unknown): Described {
+  const { code, stack } = describe(error);
+  const [full, summary] = [messageOf(error), (error as { summary?: unknown } | null | undefined)?.summary];
+  const message = typeof summary === "string" ? summary : full.replace(/\nparams: .*/s, "");
+  return { message, code, stack: stack?.replace(full, () => message) };
 }
 
 /** Readable on a terminal, JSON elsewhere. */

@@ -272,7 +272,7 @@ test("an omitted column never enters the log, even after it is renamed", async (
     { tables: { t: { omit: ["secret"] } } },
   );
   const events = await after(`insert into t values (1, 'a', 'hunter2'); update t set secret = 'hunter3';
-    alter table t rename secret to password; update t set v = 'b'; delete from t`);
+    alter table t rename secret to password; update t set v = 'b'; alter table t add secret text; delete from t`);
   expect(events.map(({ row }) => row)).toEqual([
     { id: 1, v: "a" },
     { id: 1, v: "b" },

@@ -202,3 +202,15 @@ test("help exits 0, and a mistyped command or setting exits 1 with a suggestion"
     stderr: expect.stringContaining("Did you mean retentionDays?"),
   });
 });
+
+test("an error that nothing catches ends the worker with 1, without the row's values", async () => {
+  const db = await database();
+  const forgetful = handlerFile(
+    `table: "t", handle({ row }, { db }) { db.query("insert into t values ($1)", [row.id]); }`,
+  );
+  const worker = await project({ "handlers/h.ts": forgetful }, { DATABASE_URL: db.url }).worker();
+  await db.sql("insert into t values (918273645)");
+  const { code, output } = await worker.exited;
+  expect([code, output]).toEqual([1, expect.stringContaining("missing await")]);
+  expect(output).not.toContain("918273645");
+});

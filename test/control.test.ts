@@ -208,3 +208,16 @@ test("under a steady load, the log's size on disk levels off", async () => {
   }
   expect(sizes[9]).toBeLessThan(sizes[3] * 1.5);
 });
+
+test("a backfill counts the rows that it sends, whatever the database's time zone", async () => {
+  const db = await database(`create table t (id int primary key, at timestamptz);
+    insert into t values (1, '2026-01-01 01:00+00'), (2, '2026-01-02 01:00+00'), (3, '2026-01-02 02:00+00')`);
+  await db.sql(`alter database ${db.name} set timezone = 'America/New_York'`);
+  const { handler, ids } = recorder();
+  const worker = await db.start(handler);
+  expect(await backfill("h", { ...db.config, where: "at::date = '2026-01-01'" })).toMatchObject({
+    events: 1,
+  });
+  await worker.idle();
+  expect(ids()).toEqual([1]);
+});

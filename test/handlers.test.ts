@@ -1,4 +1,6 @@
 import { setImmediate as turn } from "node:timers/promises";
+import { sql } from "drizzle-orm";
+import { drizzle } from "drizzle-orm/node-postgres";
 import { expect, test } from "vitest";
 import { resolveHandler } from "../src/handler/resolve.ts";
 import {
@@ -264,4 +266,77 @@ test("it works where transactions are serializable by default", async () => {
   await db.start(recorder({ transaction: true, retry: { backoffMs: 1 }, handle }).handler);
   await db.sql("insert into t select generate_series(1, 200)");
   await expect.poll(() => db.column("select id from effects order by id")).toEqual(range(200));
+});
+
+test("a stopped worker leaves no turns booked far ahead, and a raised limit applies at once", async () => {
+  const db = await database();
+  const slow = recorder({ rateLimit: { limit: 1, perMs: 3_600_000 } });
+  const worker = await db.start(slow.handler);
+  await db.sql("insert into t select generate_series(1, 30)");
+  await until(() => slow.events.length === 1);
+  await worker.stop();
+  const quick = recorder({ rateLimit: { limit: 1000 } });
+  await (await db.start(quick.handler)).idle();
+  expect(quick.events).toHaveLength(29);
+});
+
+test("slow transactional handlers leave connections for the others", async () => {
+  const db = await database();
+  const { opened } = gate();
+  let holding = 0;
+  const slow = ["a", "b"].map(
+    (name) => recorder({ name, transaction: true, handle: () => ++holding && opened }).handler,
+  );
+  const quick = recorder({ on: ["update"], handle: (_event, { db }) => db.query("select 1") });
+  await db.start([...slow, quick.handler]);
+  await db.sql("insert into t select generate_series(1, 30)");
+  await until(() => holding >= 12);
+  await db.sql("update t set v = 'x'");
+  await expect.poll(() => quick.events.length).toBe(30);
+});
+
+test("a transaction can choose its isolation level and role, and no setting outlasts its handler", async () => {
+  const db = await database(WITH_EFFECTS);
+  const role = `${db.name}_tenant`;
+  await db.admin(
+    `create role ${role}`,
+    `grant ${role} to ${db.name}`,
+    `grant all on effects, effects_n_seq to ${role}`,
+  );
+  const inTransaction = recorder({
+    transaction: true,
+    async handle({ row }, { db }) {
+      await db.query(`set transaction isolation level repeatable read; set local role ${role}`);
+      await db.query("insert into effects (id) values ($1)", [row.id]);
+    },
+  });
+  const careless = recorder({ name: "careless", handle: (_event, { db }) => db.query(`set role ${role}`) });
+  const worker = await db.start([inTransaction.handler, careless.handler]);
+  for (const id of range(5)) await db.sql(`insert into t values (${id})`).then(() => worker.idle());
+  expect(await db.column("select id from effects order by id")).toEqual(range(5));
+  expect(db.logs.filter(({ level }) => level > 30)).toEqual([]);
+});
+
+test("a COMMIT hidden behind another statement is not retried", async () => {
+  const db = await database(WITH_EFFECTS);
+  const handle = (_event, { db }) =>
+    db.query("insert into effects (id) values (1); commit").then(() => Promise.reject(new Error("after")));
+  await db.start(recorder({ transaction: true, retry: QUICK, handle }).handler);
+  await db.sql("insert into t values (1)");
+  expect((await deadLetters(db))[0].errors).toMatchObject([
+    { message: expect.stringContaining("Take the COMMIT out") },
+  ]);
+  expect(await db.column("select id from effects")).toEqual([1]);
+});
+
+test("an error's cause is kept with the dead letter, and the values that Drizzle quotes stay out of the logs", async () => {
+  const db = await database();
+  const handle = ({ row }, ctx) =>
+    drizzle({ client: ctx.db }).execute(sql`insert into t values (1, ${row.v})`);
+  await db.start(recorder({ retry: { attempts: 1 }, handle }).handler);
+  await db.sql("insert into t values (1, 'private')");
+  expect((await deadLetters(db))[0].errors).toMatchObject([
+    { code: "23505", message: expect.stringContaining("Caused by: duplicate key") },
+  ]);
+  expect(JSON.stringify(db.logs)).not.toContain("private");
 });

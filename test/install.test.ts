@@ -264,3 +264,49 @@ test("more than 1,000 handlers in one worker are refused", async () => {
   const handlers = range(1001).map((n) => recorder({ name: `h${n}` }).handler);
   await expect(install({ handlers })).rejects.toMatchObject({ code: "too_many_handlers" });
 });
+
+test("an install for a rollback takes effect while the newer code runs, and a stranded worker says so", async () => {
+  const db = await database();
+  const [before, after] = [recorder(), recorder({ on: ALL_OPS })];
+  const old = { ...db.config, handlers: [before.handler], install: false };
+  await installing(db, before);
+  await (await db.start(after.handler)).stop();
+  await db.sql("insert into t values (1)");
+  await expect(runOnce(old)).rejects.toThrow("Run `rowcall install`");
+
+  await (await db.start(after.handler)).idle();
+  await installing(db, before);
+  await db.sql("insert into t values (2)");
+  await runOnce(old);
+  expect([after.ids(), before.ids()]).toEqual([[1], [2]]);
+});
+
+test("a worker that may not install refuses to run while an omitted column is still logged", async () => {
+  const db = await database();
+  await installing(db, recorder());
+  await expect(
+    db.start(recorder().handler, { install: false, tables: { t: { omit: ["v"] } } }),
+  ).rejects.toThrow("still being logged");
+});
+
+test("a publication of all tables disturbs neither install nor retries", async () => {
+  const db = await database();
+  await db.admin("create publication everything for all tables");
+  const { handler, ids } = recorder({
+    retry: { backoffMs: 1 },
+    handle: ({ attempt }) => attempt === 1 && Promise.reject(new Error("once")),
+  });
+  await db.start(handler);
+  await db.sql("insert into t values (1)");
+  await expect.poll(ids).toEqual([1]);
+  const unidentified = `select relname from pg_class c where relkind = 'r' and relnamespace::regnamespace::text like 'rowcall%'
+    and relreplident = 'd' and not exists (select from pg_index where indrelid = c.oid and indisprimary)`;
+  expect(await db.column(unidentified)).toEqual([]);
+});
+
+test("uninstall does not take the user's own views with it", async () => {
+  const db = await database();
+  await installing(db, recorder());
+  await db.sql("create view lagging as select * from rowcall.status");
+  await expect(uninstall(db.config)).rejects.toThrow("the view lagging");
+});

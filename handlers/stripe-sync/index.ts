@@ -9,7 +9,8 @@ import { openSession } from "../../src/sources/session.ts";
 import { sleep } from "../../src/time.ts";
 import { Links } from "./links.ts";
 import { type Mapping, readMapping, type StripeSyncOptions } from "./mapping.ts";
-import { Reconciler } from "./reconcile.ts";
+import type { Parts } from "./parts.ts";
+import { objectChanged, rowChanged } from "./reconcile.ts";
 import { rowIdSql, StripeSide } from "./stripe-side.ts";
 import { TableSide } from "./table-side.ts";
 
@@ -64,7 +65,7 @@ export function stripeSync(options: StripeSyncOptions): Handler {
   const reconcile = async (
     ctx: Context,
     account: string | undefined,
-    act: (reconciler: Reconciler) => Promise<void>,
+    act: (parts: Parts) => Promise<void>,
   ): Promise<void> => {
     const scope = scopeOf(ctx);
     const { db } = ctx;
@@ -74,15 +75,13 @@ export function stripeSync(options: StripeSyncOptions): Handler {
     const relation = await checkedTable(scope.database, mapping);
     await db.query("select set_config('rowcall.origin', $1, true)", [origin]);
     const links = new Links(db, session, `${relation.name} ${collection}`);
-    await act(
-      new Reconciler({
-        mapping,
-        db,
-        links,
-        table: new TableSide(db, mapping, relation),
-        stripe: new StripeSide(session, mapping, scope.cause),
-      }),
+    const installedMs = await value<string>(
+      scope.database,
+      "select rowcall.epoch_ms(installed_at) from rowcall.handler where name = $1",
+      [scope.handler],
     );
+    const stripe = new StripeSide(session, mapping, scope.cause, Number(installedMs));
+    await act({ mapping, db, links, stripe, table: new TableSide(db, mapping, relation) });
   };
 
   const common = { retry, concurrency, transaction: true, timeoutMs: 10 * 60_000 };
@@ -93,7 +92,7 @@ export function stripeSync(options: StripeSyncOptions): Handler {
       on: ["insert", "update"],
       order: { by: [idColumn] },
       handle: ({ row }, ctx) =>
-        reconcile(ctx, row.account_id, (reconciler) => reconciler.objectChanged(row[idColumn])),
+        reconcile(ctx, row.account_id, (parts) => objectChanged(parts, row[idColumn])),
     });
   const ofTable = defineHandler({
     ...common,
@@ -102,8 +101,7 @@ export function stripeSync(options: StripeSyncOptions): Handler {
     on: ["insert", "update", "delete"],
     columns: [stripeId, ...fields.map(({ column }) => column)],
     when: (event) => event.origin !== origin,
-    handle: ({ op, row }, ctx) =>
-      reconcile(ctx, undefined, (reconciler) => reconciler.rowChanged(row, op === "delete")),
+    handle: (event, ctx) => reconcile(ctx, undefined, (parts) => rowChanged(parts, event)),
   });
 
   const index = `${collection}_by_row_${createHash("sha256").update(mapping.rowId).digest("hex").slice(0, 8)}`;

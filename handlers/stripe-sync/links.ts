@@ -7,8 +7,10 @@ export interface Base {
   fields: Record<string, [table: string | null, stripe: string | null]>;
   price?: string;
   archived?: boolean;
-  /** The row was deleted, and the object archived in place of being deleted. */
-  removed?: boolean;
+  /** The prices that were active when the row's was taken away. */
+  otherPrices?: string[];
+  /** The row is gone, and its object was deleted or archived for it, or else left as it was. */
+  retired?: "removed" | "left";
   /** The parameters of a create that has not been seen to finish. */
   creating?: AnyRow;
 }
@@ -85,6 +87,16 @@ export class Links {
        where ${MATCH} and row_key = $3 and (object_id, base) is distinct from ($4, $5::jsonb)`,
       [...this.#scope, rowKey, objectId, JSON.stringify(base)],
     );
+  }
+
+  /**
+   * Frees a row's key but keeps its object taken, so that what is left in Stripe is not mistaken for a new object.
+   * Do it `atOnce` if `intend` may follow, which would otherwise wait for this very transaction.
+   */
+  async retire(rowKey: string, retired: Base["retired"], atOnce = false): Promise<void> {
+    const statement = `update rowcall.link set row_key = 'retired ' || object_id, base = $4 where ${MATCH} and row_key = $3 and object_id is not null`;
+    const values = [...this.#scope, rowKey, JSON.stringify({ fields: {}, retired })];
+    await (atOnce ? this.#session.database.rows(statement, values) : this.#db.query(statement, values));
   }
 
   async remove(rowKey: string): Promise<void> {

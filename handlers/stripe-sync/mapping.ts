@@ -43,7 +43,7 @@ export interface StripeSyncOptions extends Pick<HandlerOptions, "name" | "retry"
   fields: Record<string, string | FieldOptions>;
   /** Values by path, for what Stripe needs to create an object and no column has. */
   defaults?: Record<string, unknown>;
-  /** Columns by which to pair a row with an object from before the source started, when neither has the other's id. */
+  /** Columns by which to pair a row with an object from before the sync was installed, when neither has the other's id. */
   matchOn?: readonly string[];
   /** Which side's value is kept when both have changed one field. Default: "table". */
   winner?: "table" | "stripe";
@@ -163,6 +163,8 @@ export function readMapping(options: StripeSyncOptions): Mapping {
   const withPrice = collection === "products" && fields.some(({ path }) => path.startsWith(PRICE));
 
   for (const name of withPrice ? [collection, "prices"] : [collection]) writable(provider, name, "create");
+  if (provider.settings.sinceMs !== undefined)
+    fail('its source has a "since", which hides older objects, and they would be made again. Take that out.');
   const unmapped = matchOn.find((column) => !fields.some((field) => field.column === column));
   if (unmapped) fail(`"matchOn" names "${unmapped}", which is not in "fields". Add it there.`);
   const currency = `${withPrice ? PRICE : ""}currency`;
@@ -210,7 +212,8 @@ export function nest(values: AnyRow, into: AnyRow = {}): AnyRow {
       inner[part] = { ...inner[part] };
       inner = inner[part];
     }
-    inner[parts.at(-1) as string] = typeof value === "bigint" ? String(value) : value;
+    inner[parts.at(-1) as string] =
+      typeof value === "bigint" || value instanceof Date ? canonical(value) : value;
   }
   return into;
 }

@@ -29,7 +29,11 @@ const entries = (values: AnyRow, keep: (path: string, value: unknown) => boolean
   Object.fromEntries(Object.entries(values).filter(([path, value]) => keep(path, value)));
 const withoutNulls = (values: AnyRow): AnyRow => entries(values, (_, value) => canonical(value) !== null);
 const unsetting = (values: AnyRow): AnyRow =>
-  nest(Object.fromEntries(Object.entries(values).map(([path, value]) => [path, value ?? ""])));
+  nest(
+    Object.fromEntries(
+      Object.entries(values).map(([path, value]) => [path, canonical(value) === null ? "" : value]),
+    ),
+  );
 const ofPrice = (values: AnyRow): AnyRow =>
   Object.fromEntries(
     Object.entries(values).flatMap(([path, value]) =>
@@ -71,23 +75,29 @@ export class StripeSide {
   readonly #session: Session;
   readonly #mapping: Mapping;
   readonly #cause: string;
+  readonly #installedMs: number;
 
-  constructor(session: Session, mapping: Mapping, cause: string) {
+  constructor(session: Session, mapping: Mapping, cause: string, installedMs: number) {
     this.#session = session;
     this.#mapping = mapping;
     this.#cause = cause;
+    this.#installedMs = Math.max(installedMs, session.startedMs(mapping.collection));
   }
 
-  async load(id: string): Promise<Remote | undefined> {
+  /** A product with no default price is given its newest active one, leaving out `otherPrices`. */
+  async load(id: string, otherPrices: readonly string[] = []): Promise<Remote | undefined> {
     const { collection, withPrice } = this.#mapping;
     const remote = await this.#stored(collection, id);
     if (!remote || !withPrice || remote.deleted) return remote;
     const { default_price } = remote.data;
     const priceId =
-      default_price ??
-      (await this.#ids("prices", "product = $2 and active order by created desc, id limit 1", id))[0];
+      default_price ?? (await this.activePrices(id)).find((price) => !otherPrices.includes(price));
     const price = priceId && (await this.#stored("prices", priceId));
     return { ...remote, data: { ...remote.data, default_price: price?.data ?? null } };
+  }
+
+  activePrices(productId: string): Promise<string[]> {
+    return this.#ids("prices", "product = $2 and active order by created desc, id", productId);
   }
 
   /** The objects that are in use and hold this row's id, oldest first. */
@@ -99,7 +109,7 @@ export class StripeSide {
     );
   }
 
-  /** The objects from before the source started that hold no row's id and have these values, bar those of a price. */
+  /** The objects from before the sync was installed that hold no row's id and have these values, bar those of a price. */
   matching(values: AnyRow): Promise<string[]> {
     const wanted = Object.entries(ofObject(values)).map(([path, value]) => ({
       path: path.split("."),
@@ -107,16 +117,16 @@ export class StripeSide {
     }));
     return this.#ids(
       this.#mapping.collection,
-      `${rowIdSql(this.#mapping)} is null and data->'active' is distinct from 'false' and created * 1000 < ${this.#session.startedMs}
+      `${rowIdSql(this.#mapping)} is null and data->'active' is distinct from 'false' and created * 1000 < ${this.#installedMs}
        and not exists (select from json_to_recordset($2) w(path text[], text text) where data #>> w.path is distinct from w.text)
        order by created, id`,
       JSON.stringify(wanted),
     );
   }
 
-  /** Whether an object is from before the source started. */
+  /** Whether an object is from before the sync was installed. */
   isOld({ data }: Remote): boolean {
-    return data.created * 1000 < this.#session.startedMs;
+    return data.created * 1000 < this.#installedMs;
   }
 
   /** The parameters for a new object. A product's price follows as a change. */
@@ -191,6 +201,7 @@ export class StripeSide {
     if (data.active) await this.#update(collection, id, { active: false });
   }
 
+  /** Reads an object from Stripe itself. Its price's amount cannot change, and a new price is fetched when it is met. */
   async refresh(id: string, collection: string = this.#mapping.collection): Promise<void> {
     await fetchObject(this.#session, named(this.#session.provider.collections, collection, "collection"), {
       id,

@@ -6,6 +6,7 @@ import type { Relation } from "../../src/install/relation.ts";
 import type { Mapping } from "./mapping.ts";
 
 const quote = pg.escapeIdentifier;
+const JSON_TYPES: number[] = [pg.types.builtins.JSON, pg.types.builtins.JSONB];
 
 /** Reads and writes the mapped columns of the user's table, in the handler's transaction. */
 export class TableSide {
@@ -13,6 +14,8 @@ export class TableSide {
   readonly #db: Queryable;
   readonly #table: string;
   readonly #columns: string;
+  /** Known from the first lookup, which comes before any write. */
+  readonly #jsonColumns = new Set<string>();
 
   constructor(db: Queryable, { stripeId, fields }: Mapping, { name, primaryKey }: Relation) {
     this.key = primaryKey[0] as string;
@@ -37,12 +40,13 @@ export class TableSide {
       .join(" and ");
     await this.#db.query("savepoint lookup");
     try {
-      return (
-        await this.#db.query(
-          `select ${this.#columns} from ${this.#table} where ${where} order by 1 ${lock}`,
-          present,
-        )
-      ).rows;
+      const { rows, fields } = await this.#db.query(
+        `select ${this.#columns} from ${this.#table} where ${where} order by 1 ${lock}`,
+        present,
+      );
+      for (const { name, dataTypeID } of fields)
+        if (JSON_TYPES.includes(dataTypeID)) this.#jsonColumns.add(name);
+      return rows;
     } catch (error) {
       if (!codeOf(error)?.startsWith("22")) throw error;
       await this.#db.query("rollback to lookup");
@@ -58,7 +62,7 @@ export class TableSide {
     const columns = Object.keys(values);
     return this.#write(
       `insert into ${this.#table} (${columns.map(quote)}) values (${columns.map((_, at) => `$${at + 1}`)})`,
-      Object.values(values),
+      this.#parameters(values),
       columns,
     );
   }
@@ -68,13 +72,20 @@ export class TableSide {
     const set = columns.map((column, at) => `${quote(column)} = $${at + 2}`);
     return this.#write(
       `update ${this.#table} set ${set} where ${quote(this.key)} = $1`,
-      [rowKey, ...Object.values(values)],
+      [rowKey, ...this.#parameters(values)],
       columns,
     );
   }
 
   async delete(rowKey: string): Promise<void> {
     await this.#db.query(`delete from ${this.#table} where ${quote(this.key)} = $1`, [rowKey]);
+  }
+
+  /** pg would write an array as a Postgres array, and a string as it is. */
+  #parameters(values: AnyRow): unknown[] {
+    return Object.entries(values).map(([column, value]) =>
+      value !== null && this.#jsonColumns.has(column) ? JSON.stringify(value) : value,
+    );
   }
 
   async #write(statement: string, values: unknown[], columns: string[]): Promise<AnyRow> {

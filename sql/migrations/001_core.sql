@@ -58,7 +58,8 @@ create table rowcall.handler (
   paused boolean not null default false,
   installed_at timestamptz not null default now(),
   first_cursor text,          -- where it began, which tells what a handler that it replaces still owes
-  next_start_at timestamptz   -- the rate limit's next free turn
+  turn_at timestamptz,        -- the rate limit's last booked turn,
+  turn_events int             --   and the events that it is for
 );
 
 -- How far a handler has read. See rowcall.read.
@@ -181,7 +182,7 @@ create table rowcall.source (
   name text primary key,
   provider text not null,
   account text,
-  started_at timestamptz not null,   -- a whole second. What was made before it is imported quietly
+  started_at timestamptz not null,   -- a whole second
   state jsonb not null default '{}', -- the provider's own, such as its webhook endpoint
   next_request_at timestamptz,       -- the rate limit's next free turn
   unique (provider, account)
@@ -194,6 +195,7 @@ create table rowcall.collection (
   feed text,
   scanned_with text not null,  -- the collection whose scan fills it: itself, or the one that embeds it
   active boolean not null,     -- false once it is left out of the config
+  started_at timestamptz,      -- when it was first active. What was made before that is imported quietly
   objects bigint not null default 0,
   changes bigint not null default 0,
   primary key (source, name)
@@ -245,6 +247,7 @@ create table rowcall.synced_object (
   id text not null,
   parent_id text,
   created_ms bigint,
+  first_ms numeric not null default extract(epoch from now()) * 1000,
   confirmed_ms numeric not null,
   from_ms bigint not null,
   to_ms bigint not null,
@@ -280,3 +283,10 @@ create table rowcall.link (
   primary key (source, pairing, row_key),
   unique (source, pairing, object_id)
 );
+
+-- A publication FOR ALL TABLES would otherwise refuse updates and deletes in these, which have no primary key.
+alter table rowcall.gap replica identity full;
+alter table rowcall.held replica identity full;
+alter table rowcall.failure replica identity full;
+alter table rowcall.receipt replica identity full;
+alter table rowcall.source_task replica identity full;

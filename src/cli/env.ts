@@ -13,8 +13,9 @@ export function readText(path: string): string {
 /** Adds the variables in ./.env to the environment, except those that are set already. */
 export function loadDotEnv(): void {
   if (!existsSync(".env") || statSync(".env").isDirectory()) return;
+  const namedAlready = Boolean(process.env.PGDATABASE);
   for (const [name, value] of Object.entries(dotenv.parse(readText(".env")))) {
-    if (process.env[name]) continue;
+    if (process.env[name] || (name === "DATABASE_URL" && namedAlready)) continue;
     if (value.includes("\ufffd")) {
       throw new RowcallError(
         "invalid_env",

@@ -39,7 +39,7 @@ const startValues = ({ id }: Registration, condition: string, { lastKey, total }
 function survey(database: Database, { name, table }: Registration, condition: string): Promise<Survey> {
   return database.transaction(async (sql) => {
     await sql.rows(
-      "set transaction read only; set local datestyle = 'ISO'; set local extra_float_digits = 1",
+      "set transaction read only; set local datestyle = 'ISO'; set local timezone = 'UTC'; set local extra_float_digits = 1",
     );
     const [key] = await sql.rows<KeyFragments>(
       "select k.*, quote_ident(c.relname) as alias from pg_class c, rowcall.primary_key(c.oid) k where c.oid = to_regclass($1)",

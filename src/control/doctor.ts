@@ -53,7 +53,7 @@ const checkInstall: Check = async (database, config) => {
     if (error instanceof RowcallError && error.code === "no_handlers") return [];
     throw error;
   });
-  const { changes } = await planInstall(database, handlers, config.tables);
+  const { changes } = await planInstall(database, handlers, { tables: config.tables });
   return changes.length === 0
     ? []
     : [

@@ -23,8 +23,8 @@ export async function install(options: Config & { dryRun?: boolean } = {}): Prom
   const { tables } = options;
   const plan = await withDatabase(options, (database) =>
     options.dryRun
-      ? planInstall(database, handlers, tables)
-      : installHandlers(database, handlers, { tables, log: options.logger ?? createLogger() }),
+      ? planInstall(database, handlers, { tables, insist: true })
+      : installHandlers(database, handlers, { tables, insist: true, log: options.logger ?? createLogger() }),
   );
   return {
     sql: toScript(plan),

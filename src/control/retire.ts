@@ -44,7 +44,7 @@ export async function forgetHandler(sql: Sql, { id, tableId }: Registration): Pr
   await sql.rows("select rowcall.remove_task($1)", [id]);
   await sql.rows("delete from rowcall.held where handler_id = $1", [id]);
   await sql.rows("delete from rowcall.handler where id = $1", [id]);
-  await applyPlan(sql, { ...(await planInstall(sql, [], {}, [tableId])), schema: [] });
+  await applyPlan(sql, { ...(await planInstall(sql, [], { alsoTables: [tableId] })), schema: [] });
 }
 
 async function bequeath(sql: Sql, shapes: Shapes, retiring: Registration, heir: Registration): Promise<void> {

@@ -122,6 +122,13 @@ export async function runOnce(options: WorkerOptions = {}): Promise<void> {
   const engine = await launch(options, "runOnce", false);
   try {
     await engine.idle();
+    const stranded = options.install === false && engine.runners.find(({ abandoned }) => abandoned);
+    if (stranded) {
+      throw new RowcallError(
+        "not_installed",
+        `${stranded.handler.source}: another definition of it is installed. Run \`rowcall install\`.`,
+      );
+    }
     await engine.upkeep.once(engine.stopping);
   } catch (error) {
     if (codeOf(error) !== "worker_stopped") throw error;

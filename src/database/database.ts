@@ -1,8 +1,8 @@
-import pLimit, { type LimitFunction } from "p-limit";
 import pg from "pg";
 import type { Config } from "../config.ts";
 import { RowcallError } from "../errors.ts";
 import { checkUrl, explainConnection, explainQuery } from "./explain.ts";
+import { Shares } from "./shares.ts";
 import { Turnstile } from "./turnstile.ts";
 
 export interface QueryOptions {
@@ -75,7 +75,7 @@ function makePool(config: Config): pg.Pool {
 export class Database implements Sql {
   readonly pool: pg.Pool;
   /** Handlers take connections through this, which leaves some for heartbeats and dispatch. */
-  readonly forHandlers: LimitFunction;
+  readonly forHandlers: Shares;
   /** Whether each connection is known to be one server session, which a pooler's are not. */
   direct = false;
   readonly #owned: boolean;
@@ -87,7 +87,7 @@ export class Database implements Sql {
     this.pool = config.pool ?? makePool(config);
     this.pool.on("error", ignore);
     const { max } = this.pool.options;
-    this.forHandlers = pLimit(max - Math.min(4, Math.floor(max / 2)));
+    this.forHandlers = new Shares(max - Math.min(4, Math.floor(max / 2)));
   }
 
   static async open(config: Config): Promise<Database> {

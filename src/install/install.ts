@@ -1,9 +1,8 @@
 import type { Logger } from "pino";
-import type { Config } from "../config.ts";
 import type { Database, Sql } from "../database/database.ts";
 import type { ResolvedHandler } from "../handler/resolve.ts";
 import { BRIEF_WAITS, changeSchema, INSTALL_LOCK } from "./locking.ts";
-import { type Plan, planInstall } from "./plan.ts";
+import { type Plan, type PlanOptions, planInstall } from "./plan.ts";
 
 const NOTE_GAPS = "select * from rowcall.note_gaps()";
 const acceptTriggers = ({ tables }: Plan): string =>
@@ -40,10 +39,10 @@ export async function applyPlan(sql: Sql, plan: Plan): Promise<{ name: string; r
 export async function installHandlers(
   database: Database,
   handlers: readonly ResolvedHandler[],
-  options: { tables: Config["tables"]; log: Logger; signal?: AbortSignal },
+  options: PlanOptions & { log: Logger; signal?: AbortSignal },
 ): Promise<Plan> {
   const { plan, mended } = await changeSchema(database, options, async (sql) => {
-    const plan = await planInstall(sql, handlers, options.tables);
+    const plan = await planInstall(sql, handlers, options);
     return { plan, mended: await applyPlan(sql, plan) };
   });
   for (const { name, reason } of mended) {

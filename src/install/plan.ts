@@ -18,8 +18,18 @@ export interface Plan {
   changes: string[];
   /** The tables whose triggers are right once the changes are made. */
   tables: WatchedTable[];
+  /** A table with columns that the config omits and the installed trigger still logs. */
+  stillLogs: string | undefined;
   /** Each handler's table, schema-qualified. */
   tableOf: Map<ResolvedHandler, string>;
+}
+
+export interface PlanOptions {
+  tables?: Config["tables"];
+  /** Whether these definitions replace even newer ones that workers are running, as a rollback's must. */
+  insist?: boolean;
+  /** More tables whose triggers are to be checked. */
+  alsoTables?: readonly number[];
 }
 
 type TableRow = WatchedTable & { exists: boolean };
@@ -88,14 +98,12 @@ on conflict (id) do update set name = excluded.name, privacy = excluded.privacy,
 
 /**
  * Compares the database with these handlers. Registered handlers that are not among them keep their
- * triggers and their events, since another worker may be running them. The triggers of `alsoTables` are
- * checked too.
+ * triggers and their events, since another worker may be running them.
  */
 export async function planInstall(
   sql: Sql,
   handlers: readonly ResolvedHandler[],
-  settings: Config["tables"] = {},
-  alsoTables: readonly number[] = [],
+  { tables: settings = {}, insist = false, alsoTables = [] }: PlanOptions = {},
 ): Promise<Plan> {
   const installation = await readInstallation(sql);
   const schema = await schemaStatements(sql, installation);
@@ -130,7 +138,7 @@ export async function planInstall(
     const fingerprint = fingerprintOf(table.name, definition);
     if (current?.fingerprint === fingerprint) continue;
     // Old code that restarts in the middle of a deploy leaves the newer definition in force.
-    if (current?.formerFingerprints.includes(fingerprint) && current.workers > 0) continue;
+    if (!insist && current?.formerFingerprints.includes(fingerprint) && current.workers > 0) continue;
     if (current && current.tableId !== table.id) {
       if ((await countUnfinished(sql, name)) > 0) {
         throw new RowcallError(
@@ -170,6 +178,9 @@ export async function planInstall(
     // A new cursor starts only once its trigger holds the table's lock, so no writer falls between the two.
     changes: [...changes, ...registrations],
     tables: checked,
+    stillLogs: checked.find(({ id, privacy }) =>
+      privacy?.omit.some((column) => !before.find((old) => old.id === id)?.privacy?.omit.includes(column)),
+    )?.name,
     tableOf: new Map([...watched].map(([handler, table]) => [handler, table.name])),
   };
 }

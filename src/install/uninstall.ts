@@ -32,6 +32,17 @@ export async function uninstall(options: Config & { force?: boolean } = {}): Pro
           `Uninstalling would lose events: ${list.join("; ")}. Finish them with \`rowcall run --once\` and \`rowcall dead\`, or drop them with --force.`,
         );
       };
+      const [dependent] = await sql.rows<{ name: string }>(
+        `select distinct r.ev_class::regclass::text as name
+         from pg_depend d join pg_rewrite r on r.oid = d.objid join pg_class used on used.oid = d.refobjid join pg_class c on c.oid = r.ev_class
+         where d.classid = 'pg_rewrite'::regclass and used.relnamespace = 'rowcall'::regnamespace and c.relnamespace <> used.relnamespace`,
+      );
+      if (dependent && !options.force) {
+        throw new RowcallError(
+          "has_dependents",
+          `Uninstalling would drop the view ${dependent.name}, which reads Rowcall's. Drop it yourself, or add --force.`,
+        );
+      }
       // Once before locking any table, and again when no more events can come.
       await refuseIfUnfinished();
       for (const { name, table } of await readTriggers(sql))

@@ -1,6 +1,6 @@
 import { isPermanent, requestedDelay } from "../handler/outcomes.ts";
 import { doubling, type ResolvedHandler } from "../handler/resolve.ts";
-import { loggable } from "../log.ts";
+import { describe } from "../log.ts";
 import type { Failure } from "./ledger.ts";
 import type { Item } from "./load.ts";
 
@@ -30,7 +30,7 @@ export function toFailure(
   const attempt = item.attempts + 1;
   const dead = isPermanent(error) || (attempt >= handler.attempts && !interrupted);
   const delay = dead ? undefined : interrupted ? 0 : (requestedDelay(error) ?? backoffMs(handler, attempt));
-  const { message, code, stack } = loggable(error);
+  const { message, code, stack } = describe(error);
   return {
     index: item.index,
     attempt,

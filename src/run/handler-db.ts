@@ -2,10 +2,12 @@ import pg from "pg";
 import { type Database, ignore } from "../database/database.ts";
 import { codeOf, RowcallError } from "../errors.ts";
 import type { Queryable } from "../handler/define.ts";
+import { PermanentError } from "../handler/outcomes.ts";
 import type { Call } from "./call.ts";
 
 /** What a handler's transactions are marked with. */
 export interface Marks {
+  handler: string;
   /** Lets a worker that takes over from a frozen one end them. */
   workerId: string;
   /** Becomes the `cause` of any event that they write. */
@@ -23,22 +25,35 @@ type Send = (query: string | pg.QueryConfig, values?: unknown[]) => Promise<pg.Q
 
 const TRANSACTION_CONTROL =
   /^(?:\s|--.*\n|\/\*.*?\*\/)*(begin|start\s+transaction|commit|end|abort|rollback(?!\s+(?:work\s+|transaction\s+)?to\b)|prepare\s+transaction)\b/i;
+/** A setting that would outlast the transaction, and so reach whoever has the connection next. */
+const SESSION_SETTING = /(^|;)\s*set\s+(?!local\s|transaction\s|constraints\s)/i;
 
-const sessionName = (workerId: string): string => `rowcall handler ${workerId}`;
-const begin = ({ workerId, cause, readCommitted }: Marks): string =>
-  `begin${readCommitted ? " isolation level read committed" : ""}; set local rowcall.cause = ${pg.escapeLiteral(cause)}; set local application_name = '${sessionName(workerId)}'; select pg_backend_pid()::text as pid`;
+const textOf = (query: string | pg.QueryConfig): string =>
+  (typeof query === "string" ? query : query?.text) ?? "";
+const patiently = (text: string, ms: number): pg.QueryConfig =>
+  ({ text, query_timeout: ms }) as pg.QueryConfig;
 
-async function open(client: pg.PoolClient, marks: Marks): Promise<string> {
-  const results = await client.query({ text: begin(marks), query_timeout: 20_000 } as pg.QueryConfig);
-  return (results as unknown as pg.QueryResult[]).at(-1)?.rows[0].pid;
+let sessions = 0;
+
+/** Begins a transaction, and resolves to the name that its session has meanwhile. */
+async function begin(client: pg.PoolClient, { workerId, cause, readCommitted }: Marks): Promise<string> {
+  const name = `rowcall handler ${++sessions} ${workerId}`;
+  const isolation = readCommitted ? " isolation level read committed" : "";
+  await client.query(
+    patiently(
+      `begin${isolation}; set local rowcall.cause = ${pg.escapeLiteral(cause)}; set local application_name = '${name}'`,
+      20_000,
+    ),
+  );
+  return name;
 }
 
 /** Closing a connection does not stop the statement that it is running, nor free that statement's locks. */
-function terminate(database: Database, pid: string, { workerId }: Marks): Promise<unknown> {
+function terminate(database: Database, session: string): Promise<unknown> {
   return database
     .rows(
-      "select pg_terminate_backend(pid) from pg_stat_activity where pid = $1 and application_name = $2 and state = 'active'",
-      [pid, sessionName(workerId)],
+      "select pg_terminate_backend(pid) from pg_stat_activity where application_name = $1 and state = 'active'",
+      [session],
       { timeoutMs: 5000 },
     )
     .catch(ignore);
@@ -52,7 +67,7 @@ function guarded(call: Call, advice: string, send: Send): Queryable {
         "ctx.db was used after its handler had returned or timed out. Await every query, and stop when ctx.signal aborts.",
       );
     }
-    const control = TRANSACTION_CONTROL.exec((typeof query === "string" ? query : query?.text) ?? "")?.[1];
+    const control = TRANSACTION_CONTROL.exec(textOf(query))?.[1];
     if (control) throw new RowcallError("transaction_control", `ctx.db cannot run "${control}". ${advice}`);
     return send(query, values);
   };
@@ -71,16 +86,17 @@ export function autocommitDb(
   leaseHolds: () => boolean,
 ): Queryable {
   return guarded(call, "Give the handler `transaction: true` instead.", (query, values) =>
-    database.forHandlers(() =>
+    database.forHandlers.run(marks.handler, () =>
       database.withClient(async (client, discard) => {
-        const pid = await open(client, marks).catch((error) => {
+        if (SESSION_SETTING.test(textOf(query))) discard();
+        const session = await begin(client, marks).catch((error) => {
           discard();
           throw error;
         });
         let cancel = ignore;
         const cancelled = new Promise<never>((_, reject) => {
           cancel = () => {
-            if (call.timedOut) void terminate(database, pid, marks).then(() => reject(call.signal.reason));
+            if (call.timedOut) void terminate(database, session).then(() => reject(call.signal.reason));
           };
         });
         call.signal.addEventListener("abort", cancel);
@@ -113,38 +129,49 @@ export async function inTransaction(
   fence: string,
   work: (db: Queryable) => Promise<void>,
 ): Promise<void> {
-  let started = false;
+  let session: string | undefined;
   const run = async (client: pg.PoolClient, discard: () => void): Promise<void> => {
-    let pid: string | undefined;
     let queue: Promise<unknown> = Promise.resolve();
     let firstError: unknown;
+    let committed: Error | undefined;
+    let beforeFence = "";
     const db = guarded(call, "The handler is already in a transaction; use a savepoint.", (query, values) => {
-      const result = queue.then(() => client.query(query, values));
+      if (SESSION_SETTING.test(textOf(query))) discard();
+      // Deferred checks run as the handler's role, and then the fence as Rowcall's.
+      if (/\brole\b/i.test(textOf(query)))
+        beforeFence = "set constraints all immediate; set local role to default; ";
+      const result = queue.then(async () => {
+        if (committed) throw committed;
+        const answer = await client.query(query, values);
+        if (Array.isArray(answer) && answer.some(({ command }) => command === "COMMIT")) {
+          committed = new PermanentError(
+            "The handler committed its own transaction, so a retry would repeat its writes. Take the COMMIT out.",
+          );
+        }
+        return answer;
+      });
       queue = result.catch((error) => {
         if (codeOf(error) !== "25P02") firstError = error;
       });
       return result;
     });
     try {
-      pid = await open(client, marks);
-      started = true;
+      session = await begin(client, marks);
       await work(db);
       await queue;
-      await client.query({ text: `${fence}; commit`, query_timeout: 60_000 } as pg.QueryConfig);
+      if (committed) throw committed;
+      await client.query(patiently(`${beforeFence}${fence}; commit`, 60_000));
     } catch (error) {
-      if (call.timedOut && pid) await terminate(database, pid, marks);
-      if (call.timedOut || !started) discard();
-      else
-        await queue
-          .then(() => client.query({ text: "rollback", query_timeout: 5000 } as pg.QueryConfig))
-          .catch(discard);
+      if (call.timedOut && session) await terminate(database, session);
+      if (call.timedOut || !session) discard();
+      else await queue.then(() => client.query(patiently("rollback", 5000))).catch(discard);
       // A handler that catches a failed query and carries on has still lost its transaction.
-      throw codeOf(error) === "25P02" ? (firstError ?? error) : error;
+      throw committed ?? (codeOf(error) === "25P02" ? (firstError ?? error) : error);
     }
   };
   try {
-    await database.forHandlers(() => database.withClient(run));
+    await database.forHandlers.run(marks.handler, () => database.withClient(run));
   } catch (cause) {
-    throw started ? cause : new NotStarted("the handler's transaction could not begin", { cause });
+    throw session ? cause : new NotStarted("the handler's transaction could not begin", { cause });
   }
 }

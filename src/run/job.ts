@@ -1,6 +1,6 @@
 import pLimit from "p-limit";
 import type { Logger } from "pino";
-import { type Database, value } from "../database/database.ts";
+import type { Database } from "../database/database.ts";
 import { JOB_TARGET_MS, type Pace } from "../dispatch/pace.ts";
 import type { Key } from "../event/key.ts";
 import { toRowEvent } from "../event/logged.ts";
@@ -9,6 +9,7 @@ import { withScope } from "../handler/built-in.ts";
 import type { Queryable, RowEvent } from "../handler/define.ts";
 import { requestedDelay } from "../handler/outcomes.ts";
 import type { ResolvedHandler } from "../handler/resolve.ts";
+import { loggable } from "../log.ts";
 import { Deadline, sleep } from "../time.ts";
 import { Call } from "./call.ts";
 import { toFailure } from "./failure.ts";
@@ -240,26 +241,35 @@ export class Job {
 
   async #waitForTurn(events: number): Promise<void> {
     const { database, handler, handlerId } = this.#env;
-    const waitMs = await value<number>(
-      database,
-      "select rowcall.take_turn($1, $2)",
-      [handlerId, events * handler.msPerEvent],
-      {
-        name: "rowcall_take_turn",
-        timeoutMs: 20_000,
-      },
-    ).catch((cause) => {
-      throw new NotStarted("the rate limit could not be checked", { cause });
-    });
     this.#halted ??= new AbortController();
-    if (waitMs > 0) await sleep(waitMs, this.#halted.signal);
+    const { signal } = this.#halted;
+    while (!signal.aborted) {
+      const [turn] = await database
+        .rows<{ wait_ms: number; booked: boolean }>(
+          "select * from rowcall.take_turn($1, $2, $3)",
+          [handlerId, events, handler.msPerEvent],
+          {
+            name: "rowcall_take_turn",
+            timeoutMs: 20_000,
+          },
+        )
+        .catch((cause) => {
+          throw new NotStarted("the rate limit could not be checked", { cause });
+        });
+      if (turn && turn.wait_ms > 0) await sleep(turn.wait_ms, signal);
+      if (turn?.booked !== false) return;
+    }
   }
 
   #invoke(events: RowEvent[], cause: string | null, first: number, last: number): Promise<void> {
     const { database, handler, handlerId, workerId, log } = this.#env;
     const call = new Call(events, log);
     this.#call = call;
-    const marks = { workerId, cause: cause === null ? `${handlerId}` : `${cause},${handlerId}` };
+    const marks = {
+      handler: handler.name,
+      workerId,
+      cause: cause === null ? `${handlerId}` : `${cause},${handlerId}`,
+    };
     if (!handler.transaction) {
       return call.run(handler, this.#deadline, () =>
         this.#scoped(autocommitDb(database, call, marks, this.#leaseHolds), events, marks),
@@ -304,9 +314,9 @@ export class Job {
       followers.map(({ index }) => index),
     );
 
-    const { attempt, message, code, stack, delay_ms } = failure;
+    const { attempt, delay_ms } = failure;
     this.#env.observer?.failed(delay_ms === undefined);
-    const fields = { event: item.event.id, attempt, error: { message, code, stack } };
+    const fields = { event: item.event.id, attempt, error: loggable(error) };
     if (delay_ms === undefined)
       log.error(fields, `Event ${item.event.id} is now a dead letter; see \`rowcall dead list\`.`);
     else log.warn(fields, `Event ${item.event.id} failed; retrying in ${(delay_ms / 1000).toFixed(1)} s.`);

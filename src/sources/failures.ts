@@ -16,6 +16,9 @@ export class RefusedError extends PermanentError {
     this.status = details.status;
     this.code = details.code;
     this.param = details.param;
+    // A provider's message may quote a value, so the logs get this instead.
+    const facts = [`HTTP ${details.status}`, details.code, details.param].filter(Boolean).join(", ");
+    Object.defineProperty(this, "summary", { value: `The provider refused the request (${facts}).` });
   }
 }
 

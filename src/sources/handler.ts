@@ -4,6 +4,7 @@ import { type Database, value } from "../database/database.ts";
 import { codeOf, messageOf } from "../errors.ts";
 import { type Scope, scopeOf, withBuiltIn } from "../handler/built-in.ts";
 import { defineHandler, type Handler } from "../handler/define.ts";
+import { RetryAfterError } from "../handler/outcomes.ts";
 import { doubling } from "../handler/resolve.ts";
 import { sleep } from "../time.ts";
 import { applyNotice, unseen } from "./observe.ts";
@@ -17,6 +18,7 @@ const TASKS = { name: "rowcall.source_task", columns: ["source", "key", "task"],
 
 /** A long pass goes to the back of its key's line this often, so that others get their turn. */
 const SLICE_MS = 10_000;
+const FEED_TRIES = 5;
 const REPEAT_WARNING_MS = 5 * 60_000;
 
 export const sourceHandlerName = (source: string): string => `source:${source}`;
@@ -75,6 +77,21 @@ export function sourceHandler(provider: Provider, config: Config): Handler {
     await database.rows("select rowcall.queue_passes($1, $2, $3)", where);
   };
 
+  /** A webhook must not overtake what its feed is still catching up on, unless that feed keeps failing. */
+  const finishFeed = async ({ database, halted }: Scope, subject: string, log: Logger): Promise<void> => {
+    if (!provider.feeds.some(({ name, complete }) => complete && name === subject)) return;
+    const pass = { kind: "feed", subject } as const;
+    const isBehind = `select began_at is not null and failures < ${FEED_TRIES} from rowcall.pass where (source, kind, subject) = ($1, 'feed', $2)`;
+    while (await value(database, isBehind, [provider.name, subject])) {
+      if (halted.aborted)
+        throw new RetryAfterError(0, "The worker stopped while this webhook was waiting for older ones.");
+      await runPass(database, provider, pass, { halted, onStep: () => !halted.aborted }).catch((error) => {
+        warn(log, pass, error);
+        return sleep(500, halted);
+      });
+    }
+  };
+
   const backoff = doubling(1000);
   const handler = defineHandler<{ source: string; key: string; task: string }>({
     name: sourceHandlerName(provider.name),
@@ -87,6 +104,7 @@ export function sourceHandler(provider: Provider, config: Config): Handler {
       const scope = scopeOf(ctx);
       const task: PassName | { notice: Notice } = JSON.parse(row.task);
       if (!("notice" in task)) return takeTurn(scope, task, ctx.log);
+      await finishFeed(scope, row.key, ctx.log);
       const session = await openSession(scope.database, provider, { trusts: true, halted: scope.halted });
       for (const notice of await unseen(session, [task.notice])) await applyNotice(session, notice);
     },

@@ -1,6 +1,6 @@
 import { RowcallError } from "../errors.ts";
 import { columnValue } from "./columns.ts";
-import { activeCollections, type Collection, type Notice, type Observation } from "./provider.ts";
+import { activeCollections, type Collection, type Notice, type Observation, tableOf } from "./provider.ts";
 import { clock, type Session } from "./session.ts";
 import { type Manner, readFamily, readStored, store } from "./store.ts";
 
@@ -33,6 +33,42 @@ async function fetchRelated(
   }
 }
 
+/**
+ * To a key for another account, every object is missing. So a key whose account is not known must be able to see
+ * some other synced object before its word is taken that a stored one is gone.
+ */
+async function requireRightAccount(
+  session: Session,
+  collection: Collection,
+  missingId: string,
+): Promise<void> {
+  const { database, provider, api, account } = session;
+  if (
+    session.verified ||
+    (await readStored(database, session, collection, [missingId])).get(missingId)?.deleted !== false
+  )
+    return;
+  const others = await database.rows<{ id: string }>(
+    `select o.id from rowcall.synced_object o join ${tableOf(provider, collection)} t on t.id = o.id and t.account_id = $3
+     where (o.source, o.collection) = ($1, $2) and o.id <> $4 and not t.deleted
+       and o.first_ms <= (select confirmed_ms from rowcall.synced_object where (source, collection, id) = ($1, $2, $4))
+     order by o.confirmed_ms desc limit 5`,
+    [provider.name, collection.name, account, missingId],
+  );
+  for (const { id } of others)
+    session.verified ||= (await collection.fetch?.(api, id, undefined)) !== undefined;
+  if (
+    session.verified ||
+    others.length === 0 ||
+    (!provider.settings.accountId && (await provider.account(api)) === account)
+  )
+    return;
+  throw new RowcallError(
+    "account_conflict",
+    `The key finds none of the synced ${collection.name}, so it may be for another account, and nothing was marked deleted. Restore the key, or start afresh with \`rowcall source remove ${provider.name}\`.`,
+  );
+}
+
 /** Stores an object as the provider has it now. Resolves to whether it exists. */
 export async function fetchObject(
   session: Session,
@@ -46,6 +82,7 @@ export async function fetchObject(
   for (let tries = 0; tries < FETCH_TRIES; tries++) {
     const readMs = await clock(session);
     const data = await collection.fetch?.(session.api, id, stored);
+    if (!data) await requireRightAccount(session, collection, id);
     const seen = [{ collection: collection.name, id, data, gone: !data, readMs, event }];
     if (session.provider.settings.related) await fetchRelated(session, collection, seen, manner, underWay);
     if ((await store(session, collection, seen, manner)).length === 0) return data !== undefined;

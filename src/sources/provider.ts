@@ -128,6 +128,7 @@ export interface Provider extends Source {
   settings: {
     sinceMs?: number;
     related?: boolean;
+    accountId?: string;
     pollMs: number;
     reconcileMs: number;
     requestsPerSecond: number;

@@ -9,8 +9,10 @@ export interface Session {
   provider: Provider;
   api: Api;
   account: string;
-  /** What was created before this is history. */
-  startedMs: number;
+  /** When the source first started or, if that was later, when this collection did. What is older is history. */
+  startedMs(collection?: string): number;
+  /** Whether the credentials are known to be this account's. */
+  verified: boolean;
 }
 
 /** Scans share this many order keys, which leaves a worker's other slots to webhooks. */
@@ -100,7 +102,9 @@ async function checkAccount(
   api: Api,
   known: string | null,
 ): Promise<string> {
-  if (!accounts.has(provider)) accounts.set(provider, provider.account(api));
+  const { accountId } = provider.settings;
+  if (!accounts.has(provider))
+    accounts.set(provider, accountId ? Promise.resolve(accountId) : provider.account(api));
   const found = await accounts.get(provider)?.catch((error) => {
     accounts.delete(provider);
     throw error;
@@ -132,18 +136,27 @@ export async function openSession(
   provider: Provider,
   { trusts = false, halted }: { trusts?: boolean; halted?: AbortSignal } = {},
 ): Promise<Session> {
-  const read = async (): Promise<{ account: string | null; started: string } | undefined> =>
-    (
-      await database.rows<{ account: string | null; started: string }>(
-        "select account, rowcall.epoch_ms(started_at) as started from rowcall.source where name = $1 and exists (select from rowcall.pass where source = $1)",
-        [provider.name],
-      )
-    )[0];
-  const source = (await read()) ?? (await register(database, provider, false).then(read));
+  type Stored = { account: string | null; started: number; collections: Record<string, number | null> };
+  const read = (): Promise<Stored | undefined> =>
+    value(
+      database,
+      `select json_build_object('account', s.account, 'started', rowcall.epoch_ms(s.started_at),
+         'collections', json_object_agg(c.name, rowcall.epoch_ms(c.started_at)))
+       from rowcall.source s join rowcall.collection c on c.source = s.name where s.name = $1 group by s.name`,
+      [provider.name],
+    );
+  const source = (await read()) ?? ((await register(database, provider, false).then(read)) as Stored);
   const api = limited(database, provider, halted);
-  const account =
-    (trusts && source?.account) || (await checkAccount(database, provider, api, source?.account ?? null));
-  return { database, provider, api, account, startedMs: Number(source?.started) };
+  const account = (trusts && source.account) || (await checkAccount(database, provider, api, source.account));
+  const verified = !trusts && !provider.settings.accountId && (await accounts.get(provider)) === account;
+  return {
+    database,
+    provider,
+    api,
+    account,
+    verified,
+    startedMs: (collection = "") => source.collections[collection] ?? source.started,
+  };
 }
 
 /** Take it before a request, as the `readMs` of what the request returns. */

@@ -16,7 +16,7 @@ export interface Manner {
   cause?: string;
 }
 
-type Accepted = Exclude<Decision, string> & { id: string; isNew: boolean };
+type Accepted = Exclude<Decision, string> & { id: string; isNew: boolean; event: Observation["event"] };
 
 const VOLUMES = ["quiet", "silent", "loud"] as const;
 
@@ -90,13 +90,23 @@ async function storeEmbedded(
     if (child.parent?.collection !== collection.name || !child.parent.embedded || parents.length === 0)
       continue;
     const { embedded, field } = child.parent;
-    const families = parents.flatMap(({ id, data }) => {
-      const items = embedded(data)?.map((item) => ({ ...item, [field]: id }));
+    const itemsOf = (parentId: string, parent: Data): Data[] | undefined =>
+      embedded(parent)?.map((item) => ({ ...item, [field]: parentId }));
+    const families = parents.flatMap(({ id, data, event }) => {
+      const earlier = event?.previous && itemsOf(id, event.previous);
+      const items = itemsOf(id, data)?.map((item): Observation => {
+        const previous = earlier?.find((other) => provider.idOf(other) === provider.idOf(item));
+        return {
+          collection: child.name,
+          id: provider.idOf(item),
+          data: item,
+          readMs: nowMs,
+          event: event && previous && { atMs: event.atMs, previous },
+        };
+      });
       return items ? [{ id, items }] : [];
     });
-    const present = new Map(
-      families.flatMap(({ items }) => items.map((data) => [provider.idOf(data), data])),
-    );
+    const present = new Map(families.flatMap(({ items }) => items.map((seen) => [seen.id, seen])));
     const before = await readFamily(
       sql,
       session,
@@ -105,7 +115,7 @@ async function storeEmbedded(
       nowMs,
     );
     const seen: Observation[] = [
-      ...[...present].map(([id, data]) => ({ collection: child.name, id, data })),
+      ...present.values(),
       ...before.filter((id) => !present.has(id)).map((id) => ({ collection: child.name, id, gone: true })),
     ];
     await storeIn(sql, session, child, seen, manner);
@@ -120,7 +130,7 @@ async function storeIn(
   manner: Manner,
 ): Promise<Observation[]> {
   if (observations.length === 0) return [];
-  const { provider, startedMs } = session;
+  const { provider } = session;
   const where = [provider.name, collection.name];
   // A collection has one writer at a time, so what is read next stays true until the commit.
   const nowMs = Number(
@@ -139,7 +149,7 @@ async function storeIn(
   const given = {
     collection,
     createdMsOf: provider.createdMsOf,
-    startedMs,
+    startedMs: session.startedMs(collection.name),
     nowMs,
     importing: manner.importing ?? false,
   };
@@ -150,7 +160,7 @@ async function storeIn(
     const decision = decide(seen, stored.get(seen.id), given);
     if (decision === "fetch") doubts.push(seen);
     else if (decision !== "ignore")
-      accepted.push({ ...decision, id: seen.id, isNew: !stored.get(seen.id)?.known });
+      accepted.push({ ...decision, id: seen.id, event: seen.event, isNew: !stored.get(seen.id)?.known });
   }
 
   // A row has at most one write of each of the first two kinds, and two loud ones: an insert and its deletion.

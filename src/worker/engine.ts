@@ -83,6 +83,9 @@ export class Engine {
   get problem(): string | undefined {
     const now = performance.now();
     if (this.shared.lease.term === undefined) return "The worker has no lease.";
+    const stranded = this.runners.find(({ abandoned }) => abandoned && !this.#options.install);
+    if (stranded)
+      return `No worker runs ${stranded.handler.name} as it is installed. Run \`rowcall install\`.`;
     const stepStuck = this.runners.some(
       ({ active, dispatcher }) => active && now - (dispatcher.stepSince ?? now) > this.#leaseMs,
     );

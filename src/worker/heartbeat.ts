@@ -145,7 +145,8 @@ export class Heartbeat {
             : "This handler has been removed from the database. Restart the worker to install it again.",
         );
       }
-      if (state?.abandoned) this.#hooks.onAbandoned(runner);
+      runner.abandoned = state?.abandoned ?? false;
+      if (runner.abandoned) this.#hooks.onAbandoned(runner);
     }
     return resumed;
   }

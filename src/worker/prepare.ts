@@ -15,9 +15,15 @@ export async function prepareHandlers(
   options: { install: boolean; tables: Config["tables"]; log: Logger; signal?: AbortSignal },
 ): Promise<[ResolvedHandler, Registration][]> {
   if (!options.install) await requireInstalled(database);
-  const { tableOf } = options.install
+  const { tableOf, stillLogs } = options.install
     ? await installHandlers(database, handlers, options)
-    : await planInstall(database, handlers, options.tables);
+    : await planInstall(database, handlers, options);
+  if (!options.install && stillLogs) {
+    throw new RowcallError(
+      "not_installed",
+      `The config omits columns of ${stillLogs} that are still being logged. Run \`rowcall install\`.`,
+    );
+  }
 
   const registrations = await readRegistrations(database);
   return [...tableOf].map(([handler, table]) => {

@@ -37,6 +37,8 @@ export class Runner {
   /** Undefined for a job that is still being loaded. */
   readonly jobs = new Map<string, Job | undefined>();
   readonly log: Logger;
+  /** Whether another definition of it is in force, and that one's workers are gone. */
+  abandoned = false;
   readonly #shared: Shared;
   readonly #env: JobEnvironment;
   #dispatched: Map<string, KeyedEvent[]> | undefined;

@@ -39,7 +39,9 @@ export class Upkeep {
       },
     );
     for (const { name, reason } of gaps.filter(({ name }) => !this.#reportedGaps.has(name))) {
-      log.error(`There is a gap in the capture of ${name}: ${reason}. Run \`rowcall install\` to mend it.`);
+      log.error(
+        `There is a gap in the capture of ${name}: ${reason}. Run \`rowcall install\` to mend it, or \`rowcall handler remove\` if its handlers are no longer wanted.`,
+      );
     }
     this.#reportedGaps = new Set(gaps.map(({ name }) => name));
   }

@@ -1,3 +1,4 @@
+import Stripe from "stripe";
 import { expect, test } from "vitest";
 import { defineHandler, listDeadLetters, mutate, PermanentError, RefusedError } from "../../src/index.ts";
 import { gate, range, recorder, T, until } from "../support/database.ts";
@@ -201,6 +202,7 @@ test("in a handler a refusal makes a dead letter at once, and a batch needs keys
   expect(
     (await listDeadLetters(db.config)).map(({ errors }) => errors.map(({ code }) => code).join()).sort(),
   ).toEqual(["email_invalid", "invalid_option"]);
+  expect(JSON.stringify(db.logs)).not.toContain("address: bad");
 });
 
 test("in a program, calls with one key are one mutation", async () => {
@@ -233,4 +235,31 @@ test("a text is sent, redacted and deleted; in a handler, a lost answer does not
   await api.update(id, { status: "delivered" });
   expect(await twilio.update("message", { id, body: "" })).toMatchObject({ body: "", status: "delivered" });
   expect([(await twilio.delete("message", id)).deleted, api.get(id)]).toEqual([true, undefined]);
+});
+
+test("a new subscription item is not undone by its subscription's earlier webhook", async () => {
+  const rig = await syncing(
+    await stripeAccount({ collections: ["subscription_items"] }),
+    "stripe.subscription_items",
+  );
+  const { api } = rig;
+  api.webhookUrl = rig.webhookUrl;
+  await rig.start();
+  const held = rig.holdWebhooks();
+  const stripe = mutate(rig.source, rig.db.config);
+  const subscription = await stripe.create("subscriptions", { customer: api.add("customer").id });
+  const { id } = await stripe.create("subscription_items", { subscription: subscription.id });
+  for (const webhook of held) await webhook.deliver();
+  await rig.idle();
+  expect(rig.fired()).toEqual([`insert ${id}`]);
+});
+
+test("the SDK's decimals are sent as their text", async () => {
+  const { api, stripe } = await rigOf();
+  const params = {
+    product: api.add("product").id,
+    currency: "usd",
+    unit_amount_decimal: Stripe.Decimal.from("0.5"),
+  };
+  expect(await stripe.create("prices", params)).toMatchObject({ unit_amount_decimal: "0.5" });
 });

@@ -336,6 +336,95 @@ test("a mapping that cannot work is refused at the start", async () => {
   await expect(rigOf({ defaults: {} })).rejects.toThrow("needs a currency");
 });
 
+test("an edit in Stripe whose webhook is late is seen before anything is written over it", async () => {
+  const rig = await rigOf({ winner: "stripe" });
+  const { api } = rig;
+  await rig.writesAfter(RACKET);
+  rig.holdWebhooks();
+  const [{ id }] = rig.products();
+  api.update(id, {
+    name: "from Stripe",
+    default_price: api.create("price", { product: id, currency: "eur", unit_amount: 100 }).id,
+  });
+  await rig.writesAfter("update products set product_name = 'from the table', price = 200");
+  expect(await rig.rows()).toMatchObject([{ name: "from Stripe", price: 200 }]);
+  expect(api.get(api.get(id).default_price)).toMatchObject({ currency: "eur", unit_amount: 200 });
+});
+
+test("a row that reuses a key after a truncate gets its own object, and one that only lost its id gets that back", async () => {
+  const rig = await rigOf();
+  await rig.writesAfter(RACKET);
+  expect(await rig.writesAfter("update products set stripe_id = null")).toEqual([]);
+  expect(await rig.rows()).toEqual(rig.products());
+  await rig.writesAfter(
+    "truncate products restart identity; insert into products (product_name, price) values ('Unrelated', 5)",
+  );
+  expect(
+    rig
+      .products()
+      .map(({ name, price }) => `${name} ${price}`)
+      .sort(),
+  ).toEqual(["Racket 100", "Unrelated 5"]);
+  expect(await rig.rows()).toMatchObject([{ name: "Unrelated" }]);
+});
+
+test("taking a price away does not adopt the product's other prices", async () => {
+  const rig = await rigOf();
+  await rig.writesAfter(RACKET);
+  const yearly = rig.api.create("price", {
+    product: rig.products()[0].id,
+    currency: "eur",
+    unit_amount: 9999,
+  });
+  await rig.writesAfter("update products set price = null");
+  expect(await rig.rows()).toMatchObject([{ price: null }]);
+  await rig.writesAfter("update products set price = 150");
+  expect([rig.products()[0].price, rig.api.get(yearly.id).active]).toEqual([150, true]);
+});
+
+test("dates, arrays and json make the round trip", async () => {
+  const fields = {
+    product_name: "name",
+    at: "metadata.at",
+    images: "images",
+    features: "marketing_features",
+  };
+  const rig = await rigOf({ fields }, ({ db }) =>
+    db.sql("alter table products add at timestamptz, add images text[], add features jsonb"),
+  );
+  const { api, db } = rig;
+  await rig.writesAfter(
+    "insert into products (product_name, at, images) values ('Racket', '2026-01-01Z', '{a}')",
+  );
+  await rig.writesAfter("update products set at = '2026-02-02Z', images = '{}'");
+  await rig.writesAfter(() =>
+    api.update(api.all("product")[0].id, { marketing_features: [{ name: "light" }] }),
+  );
+  expect(api.all("product")).toMatchObject([{ images: null, metadata: { at: "2026-02-02T00:00:00.000Z" } }]);
+  expect(await db.sql("select at, images, features from products")).toEqual([
+    { at: new Date("2026-02-02Z"), images: [], features: [{ name: "light" }] },
+  ]);
+});
+
+test("a row that is mended long after its price was refused keeps the product that was made for it", async () => {
+  const rig = await rigOf();
+  await rig.writesAfter("insert into products (product_name, price) values ('Racket', -1)");
+  await rig.db.sql("delete from rowcall.mutation");
+  await rig.writesAfter("update products set price = 1");
+  expect(rig.products()).toMatchObject([{ name: "Racket", price: 1 }]);
+});
+
+test("a sync that is added to a running source still matches what both sides have", async () => {
+  const rig = await rigOf({ matchOn: ["product_name"] }, async (rig) => {
+    const worker = await rig.start({ handlers: [] });
+    rig.api.create("product", { name: "Racket" });
+    await rig.db.sql(RACKET);
+    await rig.idle();
+    await worker.stop();
+  });
+  expect([rig.products().length, (await rig.rows()).length]).toEqual([1, 1]);
+});
+
 const SEEDS = (process.env.SYNC_SEEDS ?? "1 2 3").split(" ");
 
 test.each(SEEDS)(

@@ -1,5 +1,6 @@
 import { expect, test } from "vitest";
 import { removeSource, status, sync } from "../../src/index.ts";
+import { stripeSource } from "../../src/providers/stripe/index.ts";
 import { ALL_OPS, gate, range, recorder, until } from "../support/database.ts";
 import { HOUR_AGO, stripeAccount, syncing } from "../support/sources.ts";
 
@@ -485,4 +486,45 @@ test("with a public URL and no secret, racing workers make one endpoint, and reu
   await rig.idle();
   expect(rig.fired()).toEqual(["insert cus_1"]);
   expect(JSON.stringify(rig.db.logs)).not.toContain(made.secret);
+});
+
+test("a key that may not name its account must see some synced object before any is marked deleted", async () => {
+  const { api, db, config } = await rigOf({ accountId: "main" });
+  for (const id of ["cus_1", "cus_2", "cus_3"]) old(api, "customer", { id });
+  await sync(config);
+  const other = await stripeAccount({ collections: ["customers"], accountId: "main" });
+  expect(await sync({ ...config, sources: [other.source] })).toMatchObject([
+    { error: expect.stringContaining("another account") },
+  ]);
+  expect(await db.column("select id from stripe.customers where deleted")).toEqual([]);
+
+  api.delete("cus_2");
+  api.all("event")[0].created = HOUR_AGO;
+  await sync(config);
+  expect(await db.column("select id from stripe.customers where deleted")).toEqual(["cus_2"]);
+});
+
+test("a collection that is added later is imported quietly too", async () => {
+  const rig = await rigOf({ collections: ["products"] });
+  const { api, db, client } = rig;
+  await (await rig.start({ handlers: [] })).stop();
+  await db.sql("update rowcall.source set started_at = started_at - interval '1 day'");
+  old(api, "customer");
+  await rig.start({
+    sources: [stripeSource({ client, collections: ["products", "customers"], webhookSecret: "unused" })],
+  });
+  expect([rig.events, await db.value("select count(*)::int from stripe.customers")]).toEqual([[], 1]);
+});
+
+test("a change to an old subscription's item during the import fires", async () => {
+  const rig = await rigOf({ collections: ["subscription_items"] }, "stripe.subscription_items");
+  const { api } = rig;
+  old(api, "subscription_item", { id: "si_1", quantity: 1, subscription: old(api, "subscription").id });
+  const { opened, open } = gate();
+  api.intercept = ({ path }, proceed) => (path === "/v1/subscriptions" ? opened.then(proceed) : proceed());
+  await rig.start({ wait: false });
+  api.update("si_1", { quantity: 5 });
+  open();
+  await rig.idle();
+  expect(rig.events).toMatchObject([{ op: "update", old: { quantity: "1" }, row: { quantity: "5" } }]);
 });

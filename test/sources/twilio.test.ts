@@ -155,3 +155,15 @@ test("a wrong token fails each collection with the same plain error", async () =
     Array(3).fill(expect.stringContaining("Twilio did not accept")),
   );
 });
+
+test("a poll that fails once at a restart does not let a webhook overtake the texts from the downtime", async () => {
+  const rig = await rigOf({ collections: ["message"] });
+  await (await rig.start()).stop();
+  for (const body of ["first", "second"]) await rig.text(body);
+  let failures = 1;
+  rig.api.intercept = (_, proceed) => (failures-- > 0 ? { status: 500, body: {} } : proceed());
+  await rig.start();
+  await rig.text("third");
+  await rig.idle();
+  expect(rig.inserted()).toEqual(["first", "second", "third"]);
+});

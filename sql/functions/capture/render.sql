@@ -1,6 +1,6 @@
 -- The careful way to turn a row into text, for a table with omitted columns and for a large row.
--- `privacy` is null or {"omit": [...], "known": [...]}. If an omitted column is no longer there it may
--- have been renamed, so only the columns known at install are kept. A row that is over the size limit
+-- `privacy` is null or {"omit": [...], "known": [...]}. A column that was not known at install may be an
+-- omitted one under a new name, so it is kept only if it comes after all of those. A row over the size limit
 -- gives a null row_text, never an error.
 create or replace function rowcall.render(source anyelement, privacy jsonb, inout shape text, out row_text text)
 language plpgsql as $$
@@ -13,7 +13,7 @@ begin
     into shape, fields
     from columns
     where not privacy->'omit' ? name
-      and (privacy->'known' ? name or privacy->'omit' <@ (select jsonb_agg(name) from columns));
+      and (privacy->'known' ? name or privacy->'omit' <@ (select jsonb_agg(name) from columns earlier where earlier.n < columns.n));
   end if;
 
   begin

@@ -1,10 +1,14 @@
--- Books a handler's next turn under its rate limit, and keeps the one after it `span_ms` away. Returns
--- the milliseconds until the booked turn.
-create or replace function rowcall.take_turn(handler int, span_ms float8) returns float8
-language sql as $$
-  select set_config('synchronous_commit', 'off', true);
-  update rowcall.handler h
-  set next_start_at = greatest(next_start_at, clock_timestamp()) + span_ms * interval '1 ms'
-  where h.id = handler
-  returning date_part('epoch', next_start_at - clock_timestamp()) * 1000 - span_ms;
-$$;
+-- Gives the milliseconds until a handler's next turn under its rate limit. It books the turn, for this many
+-- events, only if it is near: a worker that stops must not leave turns booked far ahead.
+create or replace function rowcall.take_turn(handler int, events int, ms_per_event float8, out wait_ms float8, out booked boolean)
+language plpgsql as $$
+declare
+  turn timestamptz;
+begin
+  select greatest(h.turn_at + h.turn_events * ms_per_event * interval '1 ms', clock_timestamp()) into turn
+  from rowcall.handler h where h.id = handler for no key update;
+  wait_ms := date_part('epoch', turn - clock_timestamp()) * 1000;
+  booked := wait_ms < 250;
+  perform set_config('synchronous_commit', 'off', true);
+  if booked then update rowcall.handler h set turn_at = turn, turn_events = events where h.id = handler; end if;
+end $$;

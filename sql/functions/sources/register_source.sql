@@ -1,25 +1,26 @@
--- Records a source's collections and passes as its config now has them. A new source starts at the next
--- whole second, since providers give times in seconds and none may be both before and after the start.
+-- Records a source's collections and passes as its config now has them. A new source or collection
+-- starts at the next whole second, since providers give times in seconds and none may be both before and after the start.
 -- With `starting`, all but the finished scans fall due. Returns the milliseconds until the start.
 create or replace function rowcall.register_source(source_name text, provider_name text, collections json, passes json, starting boolean)
 returns float8
 language plpgsql as $$
 declare
+  next_second timestamptz := date_trunc('second', clock_timestamp()) + interval '1 second';
   s rowcall.source;
 begin
   insert into rowcall.source as known (name, provider, started_at)
-  values (source_name, provider_name, date_trunc('second', clock_timestamp()) + interval '1 second')
+  values (source_name, provider_name, next_second)
   on conflict (name) do update set state = known.state
   returning * into s;
 
-  insert into rowcall.collection (source, name, table_name, feed, scanned_with, active)
-  select source_name, c.name, c.table_name, c.feed, c.scanned_with, c.active
+  insert into rowcall.collection as known (source, name, table_name, feed, scanned_with, active, started_at)
+  select source_name, c.name, c.table_name, c.feed, c.scanned_with, c.active,
+    case when not c.active then null when exists (select from rowcall.collection where source = source_name) then next_second else s.started_at end
   from json_populate_recordset(null::rowcall.collection, collections) c
   where not exists (
-    select from rowcall.collection known
-    where (known.source, known.name) = (source_name, c.name) and (not starting or known.active = c.active)
+    select from rowcall.collection old where (old.source, old.name) = (source_name, c.name) and (not starting or old.active = c.active)
   )
-  on conflict (source, name) do update set active = excluded.active;
+  on conflict (source, name) do update set active = excluded.active, started_at = coalesce(known.started_at, excluded.started_at);
 
   insert into rowcall.pass as known (source, kind, subject, key, after_scan, active)
   select source_name, p.kind, p.subject, p.key, p.after_scan, p.active
@@ -29,5 +30,5 @@ begin
     due_at = case when known.kind = 'scan' and known.active and known.failures = 0 then known.due_at else now() end
   where starting;
 
-  return date_part('epoch', s.started_at - clock_timestamp()) * 1000;
+  return date_part('epoch', (select max(started_at) from rowcall.collection where source = source_name) - clock_timestamp()) * 1000;
 end $$;

@@ -1,8 +1,9 @@
 import { inspect } from "node:util";
-import type { Command } from "commander";
+import { type Command, InvalidArgumentError } from "commander";
 import {
   type DeadLetter,
   discardDeadLetters,
+  isId,
   listDeadLetters,
   retryDeadLetters,
 } from "../../control/dead.ts";
@@ -16,6 +17,11 @@ interface Flags {
   json?: boolean;
   limit: number;
   after?: string;
+}
+
+function collectId(text: string, earlier: string[] = []): string[] {
+  if (!isId(text)) throw new InvalidArgumentError("An id is a number, as `rowcall dead list` shows.");
+  return [...earlier, text];
 }
 
 function printInFull({ id, handler, event, errors, holdsKey }: DeadLetter): void {
@@ -71,7 +77,7 @@ export function addDead(program: Command): void {
     dead
       .command(name)
       .description(description)
-      .argument("[id...]", "dead letter ids")
+      .argument("[id...]", "dead letter ids", collectId)
       .option("--handler <name>", "those of one handler")
       .option("--all", "all of them");
 

@@ -2,9 +2,7 @@ import { type ChildProcess, fork } from "node:child_process";
 import { once } from "node:events";
 import { existsSync } from "node:fs";
 import { resolve } from "node:path";
-import { createInterface } from "node:readline";
 import type { Command } from "commander";
-import type pg from "pg";
 import { install } from "../../control/install.ts";
 import { withDatabase } from "../../database/database.ts";
 import { EmbeddedPostgres, freePort } from "../../embedded/postgres.ts";
@@ -13,7 +11,8 @@ import { displayPath } from "../../handler/import.ts";
 import { sleep } from "../../time.ts";
 import { type AdminFlags, adminSettings, withAdminFlags } from "../command.ts";
 import { readText } from "../env.ts";
-import { print, printError, printTable } from "../output.ts";
+import { print, printError } from "../output.ts";
+import { sqlPrompt } from "../prompt.ts";
 import { DEV_DIRECTORY, type GlobalFlags, hasDatabase, readSettings, type Settings } from "../settings.ts";
 import { stopSignal } from "../signals.ts";
 import { watchSources } from "../watch.ts";
@@ -26,10 +25,11 @@ const TYPES_EVERY_MS = 2000;
 class Child {
   readonly #process: ChildProcess;
   readonly #exited: Promise<unknown>;
+  #stopping = false;
   /** Resolves to false if it exits before its worker has started. */
   readonly started: Promise<boolean>;
 
-  constructor(args: string[], env: NodeJS.ProcessEnv) {
+  constructor(args: string[], env: NodeJS.ProcessEnv, onCrash: () => void) {
     this.#process = fork(process.argv[1] as string, args, {
       env,
       stdio: ["ignore", "inherit", "inherit", "ipc"],
@@ -39,39 +39,23 @@ class Child {
       once(this.#process, "message").then(() => true),
       this.#exited.then(() => false),
     ]);
+    void Promise.all([this.started, this.#exited]).then(
+      ([started]) => started && !this.#stopping && this.#process.exitCode !== 0 && onCrash(),
+    );
   }
 
   async stop(): Promise<void> {
+    this.#stopping = true;
     if (this.#process.connected) this.#process.disconnect();
     await this.#exited;
   }
 }
 
-function runSql(settings: Settings, text: string): Promise<pg.QueryResult> {
-  return withDatabase(settings, (database) =>
-    database.withClient(async (client) => [await client.query(text)].flat().at(-1) as pg.QueryResult),
-  );
-}
-
 async function runFile(settings: Settings, file: string): Promise<void> {
-  if (existsSync(file))
-    await runSql(settings, readText(file)).catch((error) => printError(`${file}: ${messageOf(error)}`));
-}
-
-async function answer(settings: Settings, line: string): Promise<void> {
-  try {
-    const { command, rowCount, fields, rows } = await runSql(settings, line);
-    const show = (cell: unknown): string => (typeof cell === "string" ? cell : JSON.stringify(cell));
-    const names = fields.map(({ name }) => name);
-    if (names.length > 0)
-      printTable(
-        names,
-        rows.slice(0, 100).map((row) => names.map((name) => show(row[name]))),
-      );
-    if (command) print(`${command} ${rowCount ?? ""}`);
-  } catch (error) {
-    printError(messageOf(error));
-  }
+  if (!existsSync(file)) return;
+  await withDatabase(settings, (database) =>
+    database.withClient((client) => client.query(readText(file))),
+  ).catch((error) => printError(`${file}: ${messageOf(error)}`));
 }
 
 /** Follows the schema, whoever changes it. */
@@ -127,7 +111,9 @@ async function dev(
     await child?.stop();
     if (stopped.aborted) return true;
     if (runsFiles) await runFile(settings, "schema.sql");
-    child = new Child(args, env);
+    child = new Child(args, env, () =>
+      log.error("The worker has exited. Fix the problem and save, and it will start again."),
+    );
     if (!(await child.started)) return stopped.aborted;
     if (needsSeed) await runFile(settings, "seed.sql");
     needsSeed = false;
@@ -156,12 +142,7 @@ async function dev(
   }
   if (started || process.stdin.isTTY) {
     waitForFix(started);
-    if (process.stdin.isTTY) {
-      print("Type SQL and press Enter to run it. Saving a file reloads the handlers.");
-      createInterface({ input: process.stdin }).on("line", (line) => {
-        queue = queue.then(() => answer(settings, line));
-      });
-    }
+    if (process.stdin.isTTY) sqlPrompt(settings, stopped).catch((error) => printError(messageOf(error)));
     if (flags.types !== false)
       await keepTypesFresh(settings, flags.types ?? defaultTypesFile(settings), stopped);
     if (!stopped.aborted) await once(stopped, "abort");

@@ -1,5 +1,6 @@
 import type { Command } from "commander";
 import { runOnce, startWorker } from "../../control/worker.ts";
+import { loggable } from "../../log.ts";
 import { type AdminFlags, adminSettings, settingsOf, withAdminFlags } from "../command.ts";
 import { stopSignal } from "../signals.ts";
 
@@ -15,6 +16,14 @@ export function addRun(program: Command): void {
       ) => {
         const settings = await settingsOf(command, process.stdout);
         const signal = stopSignal(settings.logger);
+        // Node would print all of the error's properties, and Postgres puts row values in those.
+        process.on("uncaughtException", (error) => {
+          settings.logger.fatal(
+            { error: loggable(error) },
+            "Nothing caught this error, so the worker exits. Look for a missing await.",
+          );
+          process.exit(1);
+        });
         const options = { ...settings, admin: adminSettings(flags, settings), install, signal };
         try {
           if (once) return await runOnce(options);

@@ -61,9 +61,7 @@ export const collectionsOf = (rest: StripeRest): Omit<Collection, "active">[] =>
       volatile,
       parent: parent && {
         ...parent,
-        embedded: isEmbedded
-          ? ({ items }) => (items?.has_more === false ? items.data : undefined)
-          : undefined,
+        embedded: isEmbedded ? ({ items }) => (!items?.has_more ? items?.data : undefined) : undefined,
       },
       list: isEmbedded ? undefined : (api, from) => list(rest, resource, api, from),
       fetch: path ? (api, id, stored) => fetch(rest, resource, api, id, stored) : undefined,

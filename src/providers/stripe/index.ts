@@ -41,7 +41,7 @@ export function stripeSource(options: StripeSourceOptions): Source<StripeWrites>
   const { webhookSecret, related, accountId } = options;
   const provider: Provider = {
     ...common,
-    settings: { ...common.settings, related },
+    settings: { ...common.settings, related, accountId },
     // Products, plans and coupons can be given ids of one's own.
     sharesIds: true,
     feeds: [eventsFeed(rest)],
@@ -49,7 +49,7 @@ export function stripeSource(options: StripeSourceOptions): Source<StripeWrites>
     createdMsOf: ({ created }) => (Number.isSafeInteger(created) ? created * 1000 : undefined),
     async account(api) {
       try {
-        return accountId ?? (await rest.send(api, "GET", "/v1/account")).id;
+        return (await rest.send(api, "GET", "/v1/account")).id;
       } catch (error) {
         if ([403, 404].includes((error as { status: number }).status)) return undefined;
         throw error;

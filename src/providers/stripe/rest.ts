@@ -1,5 +1,5 @@
 import type Stripe from "stripe";
-import { codeOf } from "../../errors.ts";
+import { codeOf, RowcallError } from "../../errors.ts";
 import { isMissing, providerError } from "../../sources/failures.ts";
 import type { Api, Data, Page } from "../../sources/provider.ts";
 import { type Resource, withId, withQuery } from "./resources.ts";
@@ -31,6 +31,13 @@ export class StripeRest {
         .rawRequest(method, path, params, idempotencyKey ? { idempotencyKey } : {})
         .catch((error) => {
           const { statusCode, message, param, headers, detail } = error;
+          // Nothing but these words tells a key for the other mode from a deletion.
+          if (/similar object exists in (test|live) mode/.test(message)) {
+            throw new RowcallError(
+              "account_conflict",
+              "The key is for test mode and the synced rows are live, or the reverse. Restore the key, or run `rowcall source remove` first.",
+            );
+          }
           const busy = error.code === "rate_limit" || error.code === "idempotency_key_in_use";
           // The SDK retries by itself, so a refused connection may have followed a try that got through.
           const code = statusCode || method === "GET" ? (codeOf(error) ?? codeOf(detail)) : undefined;

@@ -50,6 +50,16 @@ export async function applyMutation(
   const readMs = await clock(session);
   const { id, data, gone } = await sendOnce(session, mutation, identity);
   const event = mutation.op === "create" ? { atMs: readMs, created: true } : undefined;
+  // An embedded object is written through its parent, whose older list would otherwise undo the change.
+  const { parent } = collection;
+  const parentId = parent?.embedded && (data ?? (await read(id)))?.[parent.field];
+  if (parent && parentId)
+    await fetchObject(
+      session,
+      named(provider.collections, parent.collection, "collection"),
+      { id: parentId },
+      manner,
+    );
   if (data)
     await observe(session, collection, [{ collection: collection.name, id, data, readMs, event }], manner);
   else if (gone)

@@ -100,7 +100,8 @@ export async function sendOnce(
   asked: Mutation,
   identity: Identity | undefined,
 ): Promise<Outcome> {
-  if (!identity) return send(session, asked, randomUUID());
+  // Through JSON, as a journalled one goes, so that values such as Stripe's decimals become their text.
+  if (!identity) return send(session, JSON.parse(JSON.stringify(asked)), randomUUID());
   const { database, provider } = session;
   const key = createHash("sha256")
     .update(JSON.stringify([provider.name, ...identity.parts]))

@@ -28,7 +28,7 @@ async function applyAll(session: Session, notices: readonly Notice[]): Promise<n
 export const feed: Steps = async function* (session, pass) {
   const { database, provider, api, startedMs } = session;
   const { name, overlapMs, keepsMs, page } = named(provider.feeds, pass.subject, "feed");
-  const sinceMs = Math.max(startedMs, (pass.syncedToMs ?? 0) - overlapMs);
+  const sinceMs = Math.max(startedMs(pass.subject), (pass.syncedToMs ?? 0) - overlapMs);
   const where = [provider.name, name];
   let position = (pass.position ?? {}) as Position;
 

@@ -21,7 +21,7 @@ async function leftToFeedMs(
     "select rowcall.epoch_ms(synced_to) from rowcall.pass where (source, kind, subject) = ($1, 'feed', $2)",
     [provider.name, feed.name],
   );
-  return Math.max(startedMs, Number(syncedToMs));
+  return Math.max(startedMs(collection.name), Number(syncedToMs));
 }
 
 async function* families(
@@ -39,7 +39,7 @@ async function* families(
     );
     let objects = 0;
     for (const { id, deleted, data } of rows) {
-      const importing = pass.first && (provider.createdMsOf(data) ?? 0) < startedMs;
+      const importing = pass.first && (provider.createdMsOf(data) ?? 0) < startedMs(collection.name);
       objects += await observeFamily(session, collection, id, { importing }, deleted);
       after = id;
     }

@@ -2,7 +2,7 @@ import { randomBytes } from "node:crypto";
 import { isDeepStrictEqual } from "node:util";
 import type { AnyRow } from "../../handler/define.ts";
 import { updated } from "./form.ts";
-import { EMBEDDED, KINDS, type StripeObject } from "./routes.ts";
+import { EMBEDDED, EVENT_INSTEAD, KINDS, type StripeObject } from "./routes.ts";
 
 const EVENTS_KEPT_SECONDS = 30 * 86_400;
 
@@ -123,14 +123,23 @@ export class Account {
   #announce(what: string, object: StripeObject, previous?: AnyRow): StripeObject {
     const kind = object.object;
     if (kind === "subscription_item") {
-      this.emit("customer.subscription.updated", this.#existing(object.subscription));
+      const subscription = this.#existing(object.subscription);
+      const { items } = this.render(subscription);
+      const earlier = previous && {
+        items: {
+          ...items,
+          data: items.data.map((item: AnyRow) => (item.id === object.id ? { ...item, ...previous } : item)),
+        },
+      };
+      this.emit("customer.subscription.updated", subscription, earlier);
     } else if (kind === "entitlements.active_entitlement") {
       this.emit("entitlements.active_entitlement_summary.updated", {
         object: "entitlements.active_entitlement_summary",
         customer: object.customer,
       });
     } else if (KINDS[kind]?.path && kind !== "webhook_endpoint" && kind !== "entitlements.feature") {
-      this.emit(`${KINDS[kind].event ?? kind}.${what}`, object, previous);
+      const usual = `${KINDS[kind].event ?? kind}.${what}`;
+      if (EVENT_INSTEAD[usual] !== null) this.emit(EVENT_INSTEAD[usual] ?? usual, object, previous);
     }
     return object;
   }

@@ -98,6 +98,20 @@ export const KINDS: Record<string, Kind> = {
   event: { prefix: "evt", path: "events" },
 };
 
+/** Where Stripe has no event such as "KIND.created": the one that it sends instead, or null for none. */
+export const EVENT_INSTEAD: Record<string, string | null> = {
+  "charge.created": "charge.succeeded",
+  "checkout.session.created": "checkout.session.completed",
+  "invoice_payment.created": "invoice_payment.paid",
+  "payment_method.created": "payment_method.attached",
+  "review.created": "review.opened",
+  "review.updated": "review.closed",
+  "checkout.session.updated": null,
+  "invoice_payment.updated": null,
+  "payment_intent.updated": null,
+  "setup_intent.updated": null,
+};
+
 /** The lists under one object, by "its kind/the path's last part": the kind listed, and the field that names the parent. */
 export const SUBLISTS: Record<string, [kind: string, field: string]> = {
   "customer/payment_methods": ["payment_method", "customer"],
