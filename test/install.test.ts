@@ -310,3 +310,20 @@ test("uninstall does not take the user's own views with it", async () => {
   await db.sql("create view lagging as select * from rowcall.status");
   await expect(uninstall(db.config)).rejects.toThrow("the view lagging");
 });
+
+test("a monitoring role can be given the two views, and still cannot read the log", async () => {
+  const db = await database();
+  await installing(db, recorder());
+  await db.sql("insert into t values (1)");
+  const role = `${db.name}_monitor`;
+  await db.admin(`create role ${role} login password 'secret'`);
+  await db.sql(
+    `grant usage on schema rowcall to ${role}; grant select on rowcall.status, rowcall.sync_status to ${role}`,
+  );
+  const monitor = await db.connect(withUrl(db.url, { username: role }));
+  expect(
+    (await monitor.query("select name, pending from rowcall.status left join rowcall.sync_status on true"))
+      .rows,
+  ).toEqual([{ name: "h", pending: "1" }]);
+  await expect(monitor.query("select * from rowcall.load(1, 1)")).rejects.toThrow("permission denied");
+});

@@ -1,4 +1,4 @@
 -- One row for each handler. Public: columns may be added at the end, but never changed.
 create or replace view rowcall.status as
 select name, "table", pending, retrying, dead, lag_seconds, paused, workers
-from rowcall.backlog() where "table" <> 'rowcall.source_task';
+from rowcall.backlog(false);

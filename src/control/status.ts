@@ -69,7 +69,7 @@ export function readStatus(
        s.paused, workers, coalesce(workers = 0 and s.name <> all ($1), false) as orphaned,
        (select json_build_object('total', b.total, 'sent', b.sent, 'finished', b.finished_at is not null, 'error', b.error)
          from rowcall.backfill b join rowcall.handler h on h.id = b.handler_id where h.name = s.name) as backfill
-     from rowcall.status s where $2::text is null or s.name = $2 order by s.name`,
+     from rowcall.backlog(false, $2) s order by s.name`,
     [local ?? null, only ?? null],
   );
 }
@@ -84,7 +84,7 @@ export function readSources(sql: Sql): Promise<SourceStatus[]> {
          from rowcall.sync_status c where c.source = s.name order by collection
        )) as collections
      from rowcall.source s
-     left join lateral (select * from rowcall.backlog() b where b.name = 'source:' || s.name offset 0) b on true
+     left join rowcall.backlog(true) b on b.name = 'source:' || s.name
      order by s.name`,
   );
 }

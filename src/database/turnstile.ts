@@ -1,5 +1,6 @@
-const FIRST_WIDTH = 3;
-const WIDEN_AFTER_MS = 25;
+const FIRST_WIDTH = 2;
+/** While the first connections are still cold, every query is slow, and more connections would not help. */
+const WARM_UP_MS = 2000;
 
 /**
  * Lets a few tasks run at once, and one more each time that some have had to wait for a while.
@@ -13,11 +14,17 @@ export class Turnstile {
   readonly #waiting: { since: number; start(): void }[] = [];
   #timer: NodeJS.Timeout | undefined;
 
+  readonly #madeAt = performance.now();
+
+  get #patienceMs(): number {
+    return performance.now() - this.#madeAt < WARM_UP_MS ? 50 : 15;
+  }
+
   async run<Result>(task: () => Promise<Result>): Promise<Result> {
     if (this.#running < this.#width) {
       this.#running++;
     } else {
-      this.#timer ??= setTimeout(this.#check, WIDEN_AFTER_MS);
+      this.#timer ??= setTimeout(this.#check, this.#patienceMs);
       await new Promise<void>((start) => this.#waiting.push({ since: performance.now(), start }));
     }
     try {
@@ -30,11 +37,11 @@ export class Turnstile {
   }
 
   readonly #check = (): void => {
-    if (performance.now() - (this.#waiting[0]?.since ?? Infinity) >= WIDEN_AFTER_MS) {
+    if (performance.now() - (this.#waiting[0]?.since ?? Infinity) >= this.#patienceMs) {
       this.#width++;
       this.#running++;
       this.#waiting.shift()?.start();
     }
-    this.#timer = this.#waiting.length > 0 ? setTimeout(this.#check, WIDEN_AFTER_MS) : undefined;
+    this.#timer = this.#waiting.length > 0 ? setTimeout(this.#check, this.#patienceMs) : undefined;
   };
 }

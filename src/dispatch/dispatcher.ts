@@ -17,6 +17,11 @@ export interface KeyedEvent {
   key: Key;
 }
 
+export interface Dispatched {
+  jobs: Map<string, KeyedEvent[]>;
+  keysRepeat: boolean;
+}
+
 export interface DispatcherOptions {
   database: Database;
   shapes: Shapes;
@@ -26,7 +31,7 @@ export interface DispatcherOptions {
   /** How many more jobs this worker could start now. */
   freeSlots(): number;
   /** Resolves when the new jobs have been claimed. `contents` saves loading them again. */
-  onJobs(count: number, contents?: Map<string, KeyedEvent[]>): Promise<void>;
+  onJobs(count: number, contents?: Dispatched): Promise<void>;
   onError(error: unknown): void;
 }
 
@@ -196,7 +201,7 @@ export class Dispatcher {
       .map((event) => ({ event, key: keyOf(definition, event) }));
     if (readAhead) await this.#awaitKeys(wanted);
     const { minJobSize, maxJobSize } = pace;
-    const { jobs, rest, keys } = pack(wanted, {
+    const { jobs, rest, keys, repeats } = pack(wanted, {
       jobs: Math.max(1, freeSlots()),
       minJobSize,
       maxJobSize,
@@ -236,7 +241,7 @@ export class Dispatcher {
         );
     }
     if (rest.length > 0) this.#heldAreDue = true;
-    if (result.jobs > 0) await onJobs(result.jobs, contents);
+    if (result.jobs > 0) await onJobs(result.jobs, { jobs: contents, keysRepeat: repeats });
     return result.jobs;
   }
 

@@ -29,7 +29,7 @@ function inRounds<Item extends Keyed>(items: Item[]): Item[] {
 export function pack<Item extends Keyed>(
   items: readonly Item[],
   limits: Limits,
-): { jobs: Item[][]; rest: Item[]; keys: { has(key: number): boolean } } {
+): { jobs: Item[][]; rest: Item[]; keys: { has(key: number): boolean }; repeats: boolean } {
   const count = Math.min(limits.jobs, Math.ceil(items.length / limits.minJobSize));
   const jobs = Array.from({ length: count }, (): Item[] => []);
   const rest: Item[] = [];
@@ -48,5 +48,5 @@ export function pack<Item extends Keyed>(
     (job.length < limits.maxJobSize ? job : rest).push(item);
   }
   const used = jobs.filter((job) => job.length > 0);
-  return { jobs: repeats && limits.interleave ? used.map(inRounds) : used, rest, keys: placed };
+  return { jobs: repeats && limits.interleave ? used.map(inRounds) : used, rest, keys: placed, repeats };
 }

@@ -48,7 +48,7 @@ export async function findRegistration(sql: Sql, name: string): Promise<Registra
 /** How many events a handler has pending or dead. */
 export async function countUnfinished(sql: Sql, name: string): Promise<number> {
   const [row] = await sql.rows<{ count: string }>(
-    "select pending + dead as count from rowcall.backlog() where name = $1",
+    "select pending + dead as count from rowcall.backlog(null, $1)",
     [name],
   );
   return Number(row?.count ?? 0);

@@ -21,8 +21,8 @@ export interface JobPoolOptions {
 /**
  * One handler's graphile-worker pool, which claims that handler's jobs, runs them and completes them.
  *
- * It reaches Postgres through a stand-in for pg.Pool, which changes three things. It does not listen or
- * poll, since the worker does that once for all handlers. It claims nothing without a valid lease. And it
+ * It reaches Postgres through a stand-in for pg.Pool, which changes three things. It does not listen,
+ * and looks only for jobs that are announced, since the worker polls once for all handlers. It claims nothing without a valid lease. And it
  * never sees an error, on which it would shut down or sleep for minutes; what a failed claim or completion
  * leaves behind is put right by the heartbeat.
  */
@@ -30,6 +30,8 @@ export class JobPool {
   readonly #options: JobPoolOptions;
   readonly #pool: WorkerPool;
   readonly #claims = new Set<Promise<unknown>>();
+  /** How many more jobs are known to be waiting. */
+  #announced = 0;
   #stopped = false;
 
   constructor(options: JobPoolOptions) {
@@ -46,7 +48,7 @@ export class JobPool {
         pollInterval: MAX_TIMER_MS,
         minResetLockedInterval: 3_600_000,
         maxResetLockedInterval: 7_200_000,
-        preset: { worker: { completeJobBatchDelay: 20 } },
+        preset: { worker: { completeJobBatchDelay: 100 } },
       },
       { [`handler_${options.handlerId}`]: (_payload, { job }) => options.run(job.id) },
       standIn as unknown as pg.Pool,
@@ -60,6 +62,7 @@ export class JobPool {
 
   /** Has idle slots claim up to `count` jobs, and resolves once they have started them. */
   async claim(count: number): Promise<void> {
+    this.#announced = Math.min(this.#announced + count, this.#options.concurrency);
     if (!this.#stopped) this.#pool.nudge(count);
     await new Promise(setImmediate);
     await this.claimsBack();
@@ -81,7 +84,8 @@ export class JobPool {
     if (!query.name?.startsWith("get_job")) return { rows: await this.#send(query) };
 
     const term = this.#options.term();
-    if (term === undefined) return { rows: [] };
+    if (term === undefined || this.#announced === 0) return { rows: [] };
+    this.#announced--;
     const claim = this.#send(query);
     this.#claims.add(claim);
     const rows = await claim;

@@ -68,10 +68,17 @@ export class Job {
   readonly #failedKeys = new Set<Key>();
   /** Keys with a finished event that a crash would bring back. Their next event must wait for a checkpoint. */
   readonly #unsavedKeys = new Set<Key>();
+  readonly #tracksKeys: boolean;
 
-  constructor(env: JobEnvironment, id: string, { items, crashes }: JobContents, leaseHolds: () => boolean) {
+  constructor(
+    env: JobEnvironment,
+    id: string,
+    { items, crashes, keysRepeat }: JobContents,
+    leaseHolds: () => boolean,
+  ) {
     this.#env = env;
     this.#items = items;
+    this.#tracksKeys = keysRepeat && !env.handler.transaction;
     this.#suspected = crashes >= SUSPECT_AFTER_CRASHES;
     this.#leaseHolds = leaseHolds;
     const last = items.at(-1)?.index;
@@ -178,7 +185,7 @@ export class Job {
           continue;
         }
         events.push(event);
-        repeatsKey ||= this.#unsavedKeys.has(item.key);
+        repeatsKey ||= this.#tracksKeys && this.#unsavedKeys.has(item.key);
         if (depthOf(item.event.cause) > depthOf(cause)) cause = item.event.cause;
       }
       if (events.length > 0) {
@@ -200,7 +207,7 @@ export class Job {
           observer?.called(performance.now() - calledAt);
         }
         observer?.handled(events.length);
-        if (!handler.transaction) for (const { key } of items) if (key !== null) this.#unsavedKeys.add(key);
+        if (this.#tracksKeys) for (const { key } of items) if (key !== null) this.#unsavedKeys.add(key);
       }
     } catch (error) {
       if (error instanceof NotStarted || isTakeover(error)) {

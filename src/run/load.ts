@@ -20,6 +20,8 @@ export interface JobContents {
   items: Item[];
   /** How often the job was taken from a worker that did not finish it. */
   crashes: number;
+  /** False if no two of its events can have one key. */
+  keysRepeat: boolean;
 }
 
 /** A job's unfinished events, or as many of them as fit in a page. */
@@ -39,5 +41,5 @@ export async function loadJob(sql: Sql, shapes: Shapes, jobId: string): Promise<
       strikes: Number(strikes),
     };
   });
-  return { items, crashes: Number(rows[0]?.[11] ?? 0) };
+  return { items, crashes: Number(rows[0]?.[11] ?? 0), keysRepeat: true };
 }

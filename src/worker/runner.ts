@@ -1,6 +1,6 @@
 import type { Logger } from "pino";
 import type { Database } from "../database/database.ts";
-import { Dispatcher, type KeyedEvent } from "../dispatch/dispatcher.ts";
+import { type Dispatched, Dispatcher } from "../dispatch/dispatcher.ts";
 import { Pace } from "../dispatch/pace.ts";
 import { sizeOf } from "../event/logged.ts";
 import type { Shapes } from "../event/shape.ts";
@@ -41,7 +41,7 @@ export class Runner {
   abandoned = false;
   readonly #shared: Shared;
   readonly #env: JobEnvironment;
-  #dispatched: Map<string, KeyedEvent[]> | undefined;
+  #dispatched: Dispatched | undefined;
   #bytes = 0;
   #active = false;
   #stopped = false;
@@ -143,9 +143,9 @@ export class Runner {
   }
 
   #justDispatched(jobId: string): JobContents | undefined {
-    const items = this.#dispatched
-      ?.get(jobId)
+    const items = this.#dispatched?.jobs
+      .get(jobId)
       ?.map(({ event, key }, at) => ({ index: at + 1, event, key, attempts: 0, strikes: 0 }));
-    return items && { items, crashes: 0 };
+    return items && { items, crashes: 0, keysRepeat: this.#dispatched?.keysRepeat ?? true };
   }
 }

@@ -332,6 +332,7 @@ test("after more than 30 days down, a full reconcile finds everything, deletions
   for (const id of ["cus_edited", "cus_gone", "cus_same"]) api.add("customer", { id, created: longAgo });
   await (await rig.start()).stop();
   await db.sql(`update rowcall.source set started_at = started_at - interval '40 days';
+    update rowcall.collection set started_at = started_at - interval '40 days';
     update rowcall.pass set synced_to = synced_to - interval '40 days'`);
   api.now = () => Date.now() - 35 * 86_400_000;
   api.update("cus_edited", { name: "edited" });

@@ -1,8 +1,12 @@
--- How each handler stands, those of sources included.
-create or replace function rowcall.backlog() returns table (
+-- How each handler stands: all of them, or just those of sources, or just the others, or just one. It runs
+-- as its owner, so that a grant on the view rowcall.status is enough to read that.
+create or replace function rowcall.backlog(of_sources boolean default null, only_name text default null)
+returns table (
   name text, "table" text, pending bigint, retrying bigint, dead bigint, lag_seconds float8, paused boolean, workers int
 )
-language sql stable as $$
+language sql stable security definer
+set search_path = pg_catalog, pg_temp set enable_seqscan = off set jit = off
+as $$
   select
     h.name,
     t.name as "table",
@@ -27,4 +31,5 @@ language sql stable as $$
     from rowcall.held w
     where w.handler_id = h.id and (w.key is not null or w.due_at is not null) and w.due_at is distinct from 'infinity'
   ) held
+  where coalesce(of_sources = (t.name = 'rowcall.source_task'), true) and coalesce(only_name = h.name, true)
 $$;
