@@ -2,12 +2,13 @@ import { setTimeout } from "node:timers/promises";
 import { withArena } from "../arena.js";
 import { now, percentile } from "../stats.js";
 
-/** Inserts rows on a fixed schedule, however long each takes, and gives their times to the handler. */
+/** Inserts rows on schedule, however long each takes, and gives their times to the handler. */
 export async function timeLive(arena, consumer, { rows, perSecond, before = 0 }) {
   const startedAt = now();
   const inserts = [];
   for (let n = 0; n < rows; n++) {
-    const waitMs = startedAt + (n * 1000) / perSecond - now();
+    // A fixed interval would fall in step with a contender's own timers, for better or worse.
+    const waitMs = startedAt + ((n + ((n * 0.618) % 1) / 2) * 1000) / perSecond - now();
     if (waitMs > 0) await setTimeout(waitMs);
     inserts.push(arena.insertTimed());
   }
@@ -31,7 +32,7 @@ const entries = (load) =>
   Object.fromEntries(["Rowcall", ...GRAPHILE, "bare pg_notify"].map((name) => [name, latency(name, load)]));
 
 export const idle = {
-  title: "Insert to handler start, when idle (one insert every 25 ms)",
+  title: "Insert to handler start, when idle (40 inserts a second)",
   columns: ["p50 ms", "p99 ms"],
   entries: entries({ rows: 200, perSecond: 40 }),
   targets: (of) => [

@@ -32,6 +32,8 @@ export interface DispatcherOptions {
   freeSlots(): number;
   /** Resolves when the new jobs have been claimed. `contents` saves loading them again. */
   onJobs(count: number, contents?: Dispatched): Promise<void>;
+  /** The same for one job that `make` creates already claimed by the pool that it is given. */
+  onOneJob(contents: Dispatched, make: (pool: string) => Promise<string | undefined>): Promise<void>;
   onError(error: unknown): void;
 }
 
@@ -194,7 +196,7 @@ export class Dispatcher {
 
   /** Resolves to the number of jobs made, or undefined if another worker was first. */
   async #dispatch(page: Page, readAhead: boolean): Promise<number | undefined> {
-    const { database, handler, registration, pace, freeSlots, onJobs } = this.#options;
+    const { database, handler, registration, pace, freeSlots, onJobs, onOneJob } = this.#options;
     const { definition } = handler;
     const wanted = page.events
       .filter((event) => isWanted(definition, event))
@@ -214,35 +216,47 @@ export class Dispatcher {
         ? (jobs[0] as KeyedEvent[])
         : ([] as KeyedEvent[]).concat(...jobs, rest);
 
-    const result = await value<{ jobs: number; blocked: number[] } | null>(
-      database,
-      "select rowcall.dispatch($1, $2, $3, $4, $5, $6, $7, $8)",
-      [
-        registration.id,
-        registration.fingerprint,
-        page.from,
-        page.to,
-        bigintArray(all, ({ event }) => Number(event.id)),
-        bigintArray(all, ({ key }) => key),
-        [...contents.keys()],
-        jobs.map((job) => job.length),
-      ],
-      { name: "rowcall_dispatch", timeoutMs: this.#timeoutMs },
-    );
-    if (!result) return undefined;
-
-    this.moves++;
-    if (result.blocked.length > 0) {
+    let made: number | undefined;
+    const save = async (pool: string | null): Promise<void> => {
+      const result = await value<{ jobs: number; blocked: number[] } | null>(
+        database,
+        "select rowcall.dispatch($1, $2, $3, $4, $5, $6, $7, $8, $9)",
+        [
+          registration.id,
+          registration.fingerprint,
+          page.from,
+          page.to,
+          bigintArray(all, ({ event }) => Number(event.id)),
+          bigintArray(all, ({ key }) => key),
+          [...contents.keys()],
+          jobs.map((job) => job.length),
+          pool,
+        ],
+        { name: "rowcall_dispatch", timeoutMs: this.#timeoutMs },
+      );
+      if (!result) return;
+      made = result.jobs;
+      this.moves++;
+      if (rest.length > 0) this.#heldAreDue = true;
       const blocked = new Set<Key>(result.blocked);
-      for (const [id, job] of contents)
-        contents.set(
-          id,
-          job.filter(({ key }) => !blocked.has(key)),
-        );
+      if (blocked.size > 0)
+        for (const [id, job] of contents)
+          contents.set(
+            id,
+            job.filter(({ key }) => !blocked.has(key)),
+          );
+    };
+
+    const dispatched = { jobs: contents, keysRepeat: repeats };
+    if (all.length === 1 && freeSlots() > 0) {
+      await onOneJob(dispatched, (pool) =>
+        save(pool).then(() => (made ? [...contents.keys()][0] : undefined)),
+      );
+    } else {
+      await save(null);
+      if (made) await onJobs(made, dispatched);
     }
-    if (rest.length > 0) this.#heldAreDue = true;
-    if (result.jobs > 0) await onJobs(result.jobs, { jobs: contents, keysRepeat: repeats });
-    return result.jobs;
+    return made;
   }
 
   async #promote(slots: number): Promise<void> {

@@ -32,6 +32,7 @@ export class JobPool {
   readonly #claims = new Set<Promise<unknown>>();
   /** How many more jobs are known to be waiting. */
   #announced = 0;
+  readonly #made: { id: string; term: number | undefined; taken(): void }[] = [];
   #stopped = false;
 
   constructor(options: JobPoolOptions) {
@@ -68,6 +69,22 @@ export class JobPool {
     await this.claimsBack();
   }
 
+  /** Has `make` create one job that this pool has claimed from the start, and resolves once that has started. */
+  async claimNew(make: (pool: string) => Promise<string | undefined>): Promise<void> {
+    const term = this.#options.term();
+    const claim = make(this.id).then(async (id) => {
+      if (id === undefined) return;
+      await new Promise<void>((taken) => {
+        this.#made.push({ id, term, taken });
+        this.#pool.nudge(1);
+      });
+    });
+    const settled = claim.catch(ignore);
+    this.#claims.add(settled);
+    await claim.finally(() => this.#claims.delete(settled));
+    await new Promise(setImmediate);
+  }
+
   /** Resolves when the claims now under way have come back, and their jobs have started. */
   async claimsBack(): Promise<void> {
     await Promise.all(this.#claims);
@@ -83,6 +100,18 @@ export class JobPool {
   async #query(query: pg.QueryConfig): Promise<{ rows: unknown[] }> {
     if (!query.name?.startsWith("get_job")) return { rows: await this.#send(query) };
 
+    const made = this.#made.shift();
+    if (made) {
+      made.taken();
+      const job = {
+        id: made.id,
+        task_id: this.#options.taskId,
+        job_queue_id: null,
+        payload: {},
+        attempts: 1,
+      };
+      return { rows: made.term === undefined || this.#options.lapsedSince(made.term) ? [] : [job] };
+    }
     const term = this.#options.term();
     if (term === undefined || this.#announced === 0) return { rows: [] };
     this.#announced--;

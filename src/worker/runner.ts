@@ -92,6 +92,14 @@ export class Runner {
         await this.pool.claim(count);
         this.#dispatched = undefined;
       },
+      onOneJob: async (contents, make) => {
+        this.#dispatched = contents;
+        try {
+          await this.pool.claimNew(make);
+        } finally {
+          this.#dispatched = undefined;
+        }
+      },
       onError: trouble.report,
     });
   }

@@ -1,12 +1,13 @@
 -- Moves a handler's cursor past a page from rowcall.read and, in the same transaction, turns the page's
 -- events into jobs. The arrays list the events job by job: the first sizes[1] are for job_ids[1], and so
 -- on, and any left over are held. So is each event whose key is in another job or has events held.
+-- With a `pool`, the jobs begin claimed by it, which saves a live event one round trip.
 --
 -- Returns null if another worker moved the cursor first. Otherwise `jobs` counts the jobs made and
 -- `blocked` lists the keys whose events were held instead.
 create or replace function rowcall.dispatch(
   handler int, fingerprint text, from_cursor text, to_cursor text,
-  event_ids bigint[], keys bigint[], job_ids bigint[], sizes int[]
+  event_ids bigint[], keys bigint[], job_ids bigint[], sizes int[], pool text
 ) returns json
 language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
@@ -22,7 +23,8 @@ declare
 begin
   -- If Postgres crashes and loses this commit, the page is read again. No handler can have seen it,
   -- because claiming a job is durable and flushes everything before it.
-  perform set_config('synchronous_commit', 'off', true), pg_advisory_xact_lock(rowcall.lock_space(), handler);
+  perform case when pool is null then set_config('synchronous_commit', 'off', true) end,
+    pg_advisory_xact_lock(rowcall.lock_space(), handler);
 
   update rowcall.cursor c
   set stream = new.stream, floor_id = new.floor_id, seen = new.seen, upto = new.upto, after_id = new.after_id,
@@ -60,7 +62,7 @@ begin
     values (job_ids[i], handler, job_events, job_keys, '{}');
     made := made || job_ids[i];
   end loop;
-  if made <> '{}' then perform rowcall.add_jobs(handler, made); end if;
+  if made <> '{}' then perform rowcall.add_jobs(handler, made, pool); end if;
 
   if blocked <> '{}' or first <= cardinality(event_ids) then
     perform rowcall.hold(handler, array_agg(e.id order by e.n), array_agg(e.key order by e.n))

@@ -17,12 +17,13 @@ language sql as $$
 $$;
 
 -- graphile-worker's own add_jobs would notify the application's workers too, would choose the ids, and
--- in 0.17 uses up one value of an int4 sequence on each call.
-create or replace function rowcall.add_jobs(handler int, ids bigint[]) returns void
+-- in 0.17 uses up one value of an int4 sequence on each call. With a `pool`, the jobs begin claimed by it.
+create or replace function rowcall.add_jobs(handler int, ids bigint[], pool text default null) returns void
 language plpgsql set plan_cache_mode = force_generic_plan as $$
 begin
-  insert into rowcall_jobs._private_jobs (id, task_id) overriding system value
-  select unnest(ids), t.id from rowcall_jobs._private_tasks t where t.identifier = 'handler_' || handler;
+  insert into rowcall_jobs._private_jobs (id, task_id, locked_by, locked_at) overriding system value
+  select unnest(ids), t.id, pool, case when pool is not null then now() end
+  from rowcall_jobs._private_tasks t where t.identifier = 'handler_' || handler;
 end $$;
 
 -- Each job, with the pool that has claimed it. `lost` is true if graphile-worker has dropped it unsettled.
