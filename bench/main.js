@@ -1,4 +1,5 @@
-// `npm run bench -- [MEASURE…] [--rounds N] [--write]`. With --write, the figures and the chart go into docs/.
+// `npm run bench -- [MEASURE…] [--rounds N] [--write]`. With --write, these measures' rounds replace theirs in
+// results.json, from which the figures and the chart in docs/ are made.
 import { readFileSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { cpus, totalmem } from "node:os";
@@ -40,8 +41,7 @@ if (positionals.some((name) => !MEASURES[name]) || !(roundCount >= 1)) {
     `Give a number of --rounds, and any of these measures: ${Object.keys(MEASURES).join(", ")}.`,
   );
 }
-if (values.write && (positionals.length > 0 || roundCount < 3))
-  throw new Error("--write needs a whole run of three rounds or more.");
+if (values.write && roundCount < 3) throw new Error("--write needs three rounds or more.");
 for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => process.exit(1));
 
 const server = await EmbeddedPostgres.start({
@@ -61,17 +61,24 @@ for (const name of positionals.length > 0 ? positionals : Object.keys(MEASURES))
 console.log(targetTable(Object.values(results)));
 
 if (values.write) {
+  const file = new URL("results.json", import.meta.url);
+  const saved = JSON.parse(readFileSync(file, "utf8"));
+  for (const [name, measure] of Object.entries(MEASURES)) {
+    saved[name] = results[name]?.rounds ?? saved[name];
+    results[name] = { measure, rounds: saved[name] };
+  }
+  writeFileSync(
+    file,
+    `${JSON.stringify(saved, (_, value) => (typeof value === "number" ? Number(value.toPrecision(4)) : value))}\n`,
+  );
+  const all = Object.keys(MEASURES).map((name) => results[name]);
   const pool = new pg.Pool({ connectionString: server.url });
   const { server_version } = (await pool.query("show server_version")).rows[0];
   await pool.end();
   const versionOf = (name) =>
     `${name} ${createRequire(import.meta.url)(`../node_modules/${name}/package.json`).version}`;
   const machine = `Medians of ${roundCount} rounds, with the lowest and highest in brackets. ${cpus().length} cores (${cpus()[0].model}) and ${Math.round(totalmem() / 2 ** 30)} GiB, shared by Postgres ${server_version}, the writers and the workers. Node ${process.versions.node}, ${versionOf("graphile-worker")}, ${versionOf("pg-boss")}.`;
-  const figures = [
-    machine,
-    targetTable(Object.values(results)),
-    ...Object.values(results).map(measureTable),
-  ].join("\n\n");
+  const figures = [machine, targetTable(all), ...all.map(measureTable)].join("\n\n");
   const page = new URL("../docs/performance.md", import.meta.url);
   writeFileSync(
     page,

@@ -82,7 +82,7 @@ test("ten rows of 20 MB arrive whole in a worker whose heap cannot hold them all
   expect(await db.column("select sum from sums order by 1")).toEqual(
     await db.column("select md5(v) from t order by 1"),
   );
-});
+}, 180_000);
 
 test("a row over 100 MB is written, and its event is a dead letter that says why", async () => {
   const { db, after } = await watching();

@@ -15,13 +15,14 @@ import {
   providersOf,
 } from "../sources/provider.ts";
 import { openSession, register } from "../sources/session.ts";
+import { readStored } from "../sources/store.ts";
 import { loadProject } from "./project.ts";
 
 /** What one collection's pass did. */
 export interface SyncResult {
   source: string;
   collection: string;
-  /** How many objects were looked at, and how many rows that changed. */
+  /** How many objects were looked at, and how many of its rows were written meanwhile. */
   seen: number;
   changed: number;
   error: string | null;
@@ -95,7 +96,10 @@ async function syncSource(
         `${name} cannot be fetched by id. Sync the collection instead.`,
       );
     } else {
-      result.seen = (await fetchObject(await openSession(database, provider), collection, { id })) ? 1 : 0;
+      const session = await openSession(database, provider);
+      if (await fetchObject(session, collection, { id })) result.seen = 1;
+      else if ((await readStored(database, session, collection, [id])).size === 0)
+        result.error = `There is no ${id} in ${name}. Check the id.`;
     }
   }
   for (const result of results.values()) result.changed += await changes(result.collection);

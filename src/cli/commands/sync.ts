@@ -40,8 +40,6 @@ export function addSync(program: Command): void {
         const problems = new Set(
           results.flatMap(({ source, error }) => (error ? [`${source}: ${error}`] : [])),
         );
-        if (flags.id && results[0]?.seen === 0 && results[0].changed === 0)
-          problems.add(`${source} has no ${flags.id} in ${collection}. Check the id.`);
         for (const problem of problems) printError(problem);
         if (problems.size > 0) process.exitCode = 1;
       },
