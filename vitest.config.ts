@@ -23,7 +23,7 @@ export default defineConfig({
         },
       },
       // These need programs beyond npm, the npm registry, or minutes of real time.
-      { test: { ...common, name: "system", include: ["test/system/**/*.test.ts"], testTimeout: 240_000 } },
+      { test: { ...common, name: "system", include: ["test/system/**/*.test.ts"], testTimeout: 600_000 } },
     ],
   },
 });
