@@ -3,24 +3,14 @@ import { MAX_TIMER_MS } from "../check.ts";
 import { bigintArray } from "../database/binary.ts";
 import { type Database, value } from "../database/database.ts";
 import { type Key, keyOf } from "../event/key.ts";
-import type { LoggedEvent } from "../event/logged.ts";
 import { isWanted } from "../event/select.ts";
 import type { Shapes } from "../event/shape.ts";
 import type { ResolvedHandler } from "../handler/resolve.ts";
+import type { Item, JobContents } from "../run/load.ts";
 import { Alarm } from "../time.ts";
 import type { Pace } from "./pace.ts";
 import { pack } from "./pack.ts";
 import { type Page, readPage } from "./page.ts";
-
-export interface KeyedEvent {
-  event: LoggedEvent;
-  key: Key;
-}
-
-export interface Dispatched {
-  jobs: Map<string, KeyedEvent[]>;
-  keysRepeat: boolean;
-}
 
 export interface DispatcherOptions {
   database: Database;
@@ -30,10 +20,8 @@ export interface DispatcherOptions {
   pace: Pace;
   /** How many more jobs this worker could start now. */
   freeSlots(): number;
-  /** Resolves when the new jobs have been claimed. `contents` saves loading them again. */
-  onJobs(count: number, contents?: Dispatched): Promise<void>;
-  /** The same for one job that `make` creates already claimed by the pool that it is given. */
-  onOneJob(contents: Dispatched, make: (pool: string) => Promise<string | undefined>): Promise<void>;
+  /** Runs the jobs that `make` creates for the pool that it is given. `contents` saves loading them again. */
+  startJobs(make: (pool: string) => Promise<string[]>, contents?: Map<string, JobContents>): Promise<void>;
   onError(error: unknown): void;
 }
 
@@ -92,7 +80,7 @@ export class Dispatcher {
     return this.#loop;
   }
 
-  /** `held` says that the handler has held events, which may be due now. */
+  /** `held` says that held events may have become due. */
   jobEnded(held: boolean): void {
     this.#jobEnded.ring();
     // A step that is under way may be about to find that it must wait for this very job.
@@ -184,7 +172,7 @@ export class Dispatcher {
   }
 
   /** Waiting a moment for the jobs that have a page's keys is far cheaper than holding its events. */
-  async #awaitKeys(events: readonly KeyedEvent[]): Promise<void> {
+  async #awaitKeys(events: readonly Item[]): Promise<void> {
     const { handler, freeSlots } = this.#options;
     const sample = events.slice(0, 16);
     if (sample.filter(({ key }) => key !== null && this.#lastKeys.has(key)).length * 2 <= sample.length)
@@ -194,31 +182,30 @@ export class Dispatcher {
       await this.#jobEnded.wait(until - performance.now());
   }
 
-  /** Resolves to the number of jobs made, or undefined if another worker was first. */
+  /** Resolves to the number of jobs made, or undefined if another worker was first or the slots are gone. */
   async #dispatch(page: Page, readAhead: boolean): Promise<number | undefined> {
-    const { database, handler, registration, pace, freeSlots, onJobs, onOneJob } = this.#options;
+    const { database, handler, registration, pace, freeSlots, startJobs } = this.#options;
     const { definition } = handler;
     const wanted = page.events
       .filter((event) => isWanted(definition, event))
-      .map((event) => ({ event, key: keyOf(definition, event) }));
+      .map((event): Item => ({ index: 0, event, key: keyOf(definition, event), attempts: 0, strikes: 0 }));
     if (readAhead) await this.#awaitKeys(wanted);
+    if (freeSlots() === 0) return undefined;
     const { minJobSize, maxJobSize } = pace;
     const { jobs, rest, keys, repeats } = pack(wanted, {
-      jobs: Math.max(1, freeSlots()),
+      jobs: freeSlots(),
       minJobSize,
       maxJobSize,
       interleave: handler.concurrency > 1,
     });
     this.#lastKeys = keys;
-    const contents = new Map(jobs.map((job) => [newJobId(), job]));
-    const all =
-      rest.length === 0 && jobs.length === 1
-        ? (jobs[0] as KeyedEvent[])
-        : ([] as KeyedEvent[]).concat(...jobs, rest);
+    const ids = jobs.map(newJobId);
+    const all = ([] as Item[]).concat(...jobs, rest);
+    const contents = new Map<string, JobContents>();
 
-    let made: number | undefined;
-    const save = async (pool: string | null): Promise<void> => {
-      const result = await value<{ jobs: number; blocked: number[] } | null>(
+    let moved = false;
+    await startJobs(async (pool) => {
+      const blockedKeys = await value<number[] | null>(
         database,
         "select rowcall.dispatch($1, $2, $3, $4, $5, $6, $7, $8, $9)",
         [
@@ -228,54 +215,47 @@ export class Dispatcher {
           page.to,
           bigintArray(all, ({ event }) => Number(event.id)),
           bigintArray(all, ({ key }) => key),
-          [...contents.keys()],
+          ids,
           jobs.map((job) => job.length),
           pool,
         ],
         { name: "rowcall_dispatch", timeoutMs: this.#timeoutMs },
       );
-      if (!result) return;
-      made = result.jobs;
+      if (!blockedKeys) return [];
+      moved = true;
       this.moves++;
       if (rest.length > 0) this.#heldAreDue = true;
-      const blocked = new Set<Key>(result.blocked);
-      if (blocked.size > 0)
-        for (const [id, job] of contents)
-          contents.set(
-            id,
-            job.filter(({ key }) => !blocked.has(key)),
-          );
-    };
-
-    const dispatched = { jobs: contents, keysRepeat: repeats };
-    if (all.length === 1 && freeSlots() > 0) {
-      await onOneJob(dispatched, (pool) =>
-        save(pool).then(() => (made ? [...contents.keys()][0] : undefined)),
-      );
-    } else {
-      await save(null);
-      if (made) await onJobs(made, dispatched);
-    }
-    return made;
+      const blocked = new Set<Key>(blockedKeys);
+      for (const [at, job] of jobs.entries()) {
+        const items = blocked.size > 0 ? job.filter(({ key }) => !blocked.has(key)) : job;
+        let index = 0;
+        for (const item of items) item.index = ++index;
+        if (index > 0) contents.set(ids[at] as string, { items, crashes: 0, keysRepeat: repeats });
+      }
+      return [...contents.keys()];
+    }, contents);
+    return moved ? contents.size : undefined;
   }
 
   async #promote(slots: number): Promise<void> {
-    const { database, registration, pace, onJobs } = this.#options;
-    const jobs = await value<number>(
-      database,
-      "select rowcall.promote($1, $2, $3, $4, $5)",
-      [
-        registration.id,
-        registration.fingerprint,
-        Array.from({ length: slots }, newJobId),
-        pace.minJobSize,
-        pace.maxJobSize,
-      ],
-      { name: "rowcall_promote", timeoutMs: this.#timeoutMs },
-    );
-    if (jobs === 0) return;
-    this.moves++;
-    await onJobs(jobs);
+    const { database, registration, pace, startJobs } = this.#options;
+    await startJobs(async (pool) => {
+      const ids = await value<string[]>(
+        database,
+        "select rowcall.promote($1, $2, $3, $4, $5, $6)",
+        [
+          registration.id,
+          registration.fingerprint,
+          Array.from({ length: slots }, newJobId),
+          pace.minJobSize,
+          pace.maxJobSize,
+          pool,
+        ],
+        { name: "rowcall_promote", timeoutMs: this.#timeoutMs },
+      );
+      if (ids.length > 0) this.moves++;
+      return ids;
+    });
   }
 
   /** Runs only when the log is drained, and leaves a slot for live events if there is more than one. */

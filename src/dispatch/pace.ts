@@ -8,6 +8,8 @@ const JOB_COST_MS = 5;
 export class Pace {
   /** Until there is a measurement, every event gets its own job. */
   msPerEvent = JOB_TARGET_MS;
+  /** Without the time given to other jobs, which more jobs would only add to. */
+  #ownMsPerEvent = JOB_TARGET_MS;
   #measured = false;
   readonly #batchSize: number;
 
@@ -15,24 +17,29 @@ export class Pace {
     this.#batchSize = batchSize;
   }
 
-  record(events: number, ms: number): void {
+  /** `yieldedMs` is the part of `ms` in which the job stood aside for other work. */
+  record(events: number, ms: number, yieldedMs = 0): void {
     if (events === 0) return;
-    const sample = ms / events;
-    // Quick to believe that a handler is faster: a job that overruns hands its events back.
-    const weight = !this.#measured ? 1 : sample < this.msPerEvent ? 0.5 : 0.1;
-    this.msPerEvent += (Math.min(sample, JOB_TARGET_MS) - this.msPerEvent) * weight;
+    this.msPerEvent = this.#blend(this.msPerEvent, ms / events);
+    this.#ownMsPerEvent = this.#blend(this.#ownMsPerEvent, (ms - yieldedMs) / events);
     this.#measured = true;
   }
 
   get maxJobSize(): number {
-    return this.#eventsIn(JOB_TARGET_MS);
+    return this.#bounded(JOB_TARGET_MS / this.msPerEvent);
   }
 
   get minJobSize(): number {
-    return this.#eventsIn(JOB_COST_MS);
+    return Math.min(this.maxJobSize, this.#bounded(JOB_COST_MS / this.#ownMsPerEvent));
   }
 
-  #eventsIn(ms: number): number {
-    return Math.max(this.#batchSize, Math.min(MAX_JOB_SIZE, Math.floor(ms / this.msPerEvent)));
+  #blend(estimate: number, sample: number): number {
+    // Quick to believe that a handler is faster: a job that overruns hands its events back.
+    const weight = !this.#measured ? 1 : sample < estimate ? 0.5 : 0.1;
+    return estimate + (Math.min(sample, JOB_TARGET_MS) - estimate) * weight;
+  }
+
+  #bounded(events: number): number {
+    return Math.max(this.#batchSize, Math.min(MAX_JOB_SIZE, Math.floor(events)));
   }
 }

@@ -19,10 +19,11 @@ export interface JobPoolOptions {
 }
 
 /**
- * One handler's graphile-worker pool, which claims that handler's jobs, runs them and completes them.
+ * One handler's graphile-worker pool, which runs that handler's jobs and completes them.
  *
- * It reaches Postgres through a stand-in for pg.Pool, which changes three things. It does not listen,
- * and looks only for jobs that are announced, since the worker polls once for all handlers. It claims nothing without a valid lease. And it
+ * It reaches Postgres through a stand-in for pg.Pool, which changes four things. A job that this worker has
+ * just made is handed over without a query. The pool does not listen, and looks only for jobs that are
+ * announced, since the worker polls once for all handlers. It claims nothing without a valid lease. And it
  * never sees an error, on which it would shut down or sleep for minutes; what a failed claim or completion
  * leaves behind is put right by the heartbeat.
  */
@@ -61,23 +62,19 @@ export class JobPool {
     return this.#pool.id;
   }
 
-  /** Has idle slots claim up to `count` jobs, and resolves once they have started them. */
-  async claim(count: number): Promise<void> {
+  /** Has idle slots claim up to `count` jobs that another worker left. */
+  claim(count: number): void {
     this.#announced = Math.min(this.#announced + count, this.#options.concurrency);
     if (!this.#stopped) this.#pool.nudge(count);
-    await new Promise(setImmediate);
-    await this.claimsBack();
   }
 
-  /** Has `make` create one job that this pool has claimed from the start, and resolves once that has started. */
-  async claimNew(make: (pool: string) => Promise<string | undefined>): Promise<void> {
+  /** Has `make` create jobs that this pool has claimed from the start, and resolves once they have slots. */
+  async claimNew(make: (pool: string) => Promise<string[]>): Promise<void> {
     const term = this.#options.term();
-    const claim = make(this.id).then(async (id) => {
-      if (id === undefined) return;
-      await new Promise<void>((taken) => {
-        this.#made.push({ id, term, taken });
-        this.#pool.nudge(1);
-      });
+    const claim = make(this.id).then((ids) => {
+      const starts = ids.map((id) => new Promise<void>((taken) => this.#made.push({ id, term, taken })));
+      if (ids.length > 0) this.#pool.nudge(ids.length);
+      return Promise.all(starts);
     });
     const settled = claim.catch(ignore);
     this.#claims.add(settled);

@@ -1,6 +1,5 @@
 import pLimit from "p-limit";
 import type { Logger } from "pino";
-import type { Database } from "../database/database.ts";
 import { JOB_TARGET_MS, type Pace } from "../dispatch/pace.ts";
 import type { Key } from "../event/key.ts";
 import { toRowEvent } from "../event/logged.ts";
@@ -14,7 +13,7 @@ import { Deadline, sleep } from "../time.ts";
 import { Call } from "./call.ts";
 import { toFailure } from "./failure.ts";
 import { autocommitDb, inTransaction, leaseLost, type Marks, NotStarted } from "./handler-db.ts";
-import { isTakeover, Ledger } from "./ledger.ts";
+import { type Books, isTakeover, Ledger } from "./ledger.ts";
 import type { Item, JobContents } from "./load.ts";
 import { depthOf, loopError, refuseIfUnrunnable } from "./refuse.ts";
 
@@ -26,8 +25,7 @@ export interface Observer {
 }
 
 /** What all of a handler's jobs share. */
-export interface JobEnvironment {
-  database: Database;
+export interface JobEnvironment extends Books {
   handler: ResolvedHandler;
   handlerId: number;
   table: string;
@@ -36,8 +34,6 @@ export interface JobEnvironment {
   log: Logger;
   pace: Pace;
   observer: Observer | undefined;
-  /** Repeats a write until it works, or until there is no point. */
-  persist(write: () => Promise<void>): Promise<void>;
   /** Whether half of this worker's slots have nothing to do. */
   hasIdleSlots(): boolean;
   /** A job that is still running has handed events back. */
@@ -82,7 +78,7 @@ export class Job {
     this.#suspected = crashes >= SUSPECT_AFTER_CRASHES;
     this.#leaseHolds = leaseHolds;
     const last = items.at(-1)?.index;
-    this.#ledger = new Ledger(env.database, id, last === undefined ? 65_536 : last + 1, env.persist);
+    this.#ledger = new Ledger(env, id, last === undefined ? 65_536 : last + 1);
     if (last === undefined) this.#ledger.finished = 65_535;
   }
 
@@ -98,7 +94,7 @@ export class Job {
     this.#call?.abort(leaseLost());
   }
 
-  /** Resolves to whether the handler has held events, which may be due now. Never rejects. */
+  /** Resolves to whether held events may have become due. Never rejects. */
   async run(): Promise<boolean> {
     const { handler, pace } = this.#env;
     const ledger = this.#ledger;
@@ -110,6 +106,7 @@ export class Job {
         : undefined;
 
     let yieldedAt = startedAt;
+    let yieldedMs = 0;
     let at = 0;
     for (; at < this.#items.length; at += batchSize) {
       const items = this.#items.slice(at, at + batchSize);
@@ -120,12 +117,13 @@ export class Job {
         // A handler that never waits would otherwise keep heartbeats and other handlers from running.
         await new Promise(setImmediate);
         yieldedAt = performance.now();
+        yieldedMs += yieldedAt - since;
       }
       await (this.#suspected ? aloneAmongSuspects(() => this.#trySuspect(items)) : this.#try(items));
     }
     clearInterval(watch);
     this.#deadline.dispose();
-    pace.record(Math.min(at, this.#items.length), performance.now() - startedAt);
+    pace.record(Math.min(at, this.#items.length), performance.now() - startedAt, yieldedMs);
     await ledger.settle();
     return ledger.eventsHeld;
   }

@@ -179,7 +179,7 @@ export class Engine {
       );
       for (const { registration, dispatcher, pool } of active) {
         const waiting = unclaimed.filter((id) => id === registration.id).length;
-        if (waiting > 0) void pool.claim(waiting);
+        if (waiting > 0) pool.claim(waiting);
         if (due.includes(registration.id)) dispatcher.wake();
       }
       this.#polledAt = performance.now();

@@ -1,12 +1,13 @@
 import type { Logger } from "pino";
 import type { Database } from "../database/database.ts";
-import { type Dispatched, Dispatcher } from "../dispatch/dispatcher.ts";
+import { Dispatcher } from "../dispatch/dispatcher.ts";
 import { Pace } from "../dispatch/pace.ts";
 import { sizeOf } from "../event/logged.ts";
 import type { Shapes } from "../event/shape.ts";
 import type { ResolvedHandler } from "../handler/resolve.ts";
 import type { Registration } from "../install/registry.ts";
 import { JobPool } from "../jobs/pool.ts";
+import { Finisher } from "../run/finisher.ts";
 import { Job, type JobEnvironment, type Observer } from "../run/job.ts";
 import { type JobContents, loadJob } from "../run/load.ts";
 import type { Lease } from "./lease.ts";
@@ -41,7 +42,7 @@ export class Runner {
   abandoned = false;
   readonly #shared: Shared;
   readonly #env: JobEnvironment;
-  #dispatched: Dispatched | undefined;
+  #dispatched: Map<string, JobContents> | undefined;
   #bytes = 0;
   #active = false;
   #stopped = false;
@@ -64,6 +65,7 @@ export class Runner {
       pace,
       observer: shared.observe?.(handler.name),
       persist: trouble.persist,
+      finisher: new Finisher(database),
       hasIdleSlots: () => this.dispatcher.quiet && this.jobs.size * 2 <= handler.concurrency,
       onHandedBack: () => void this.dispatcher.wake({ held: true }),
     };
@@ -87,12 +89,7 @@ export class Runner {
         this.#active && lease.term !== undefined && this.#bytes < MAX_BYTES_IN_FLIGHT
           ? handler.concurrency - this.jobs.size
           : 0,
-      onJobs: async (count, contents) => {
-        this.#dispatched = contents;
-        await this.pool.claim(count);
-        this.#dispatched = undefined;
-      },
-      onOneJob: async (contents, make) => {
+      startJobs: async (make, contents) => {
         this.#dispatched = contents;
         try {
           await this.pool.claimNew(make);
@@ -134,12 +131,14 @@ export class Runner {
     this.jobs.set(jobId, undefined);
     try {
       const contents =
-        this.#justDispatched(jobId) ?? (await trouble.persist(() => loadJob(database, shapes, jobId)));
+        this.#dispatched?.get(jobId) ?? (await trouble.persist(() => loadJob(database, shapes, jobId)));
       for (const { event } of contents.items) bytes += sizeOf(event);
       this.#bytes += bytes;
       const job = new Job(this.#env, jobId, contents, () => term !== undefined && lease.term === term);
       this.jobs.set(jobId, job);
       if (!this.#active) job.halt();
+      // Each job starts in a turn of its own, or those of a handler that never waits would all be timed as one.
+      if (this.jobs.size > 1) await new Promise(setImmediate);
       held = await job.run();
     } catch (error) {
       // The job stays in the database, where the next heartbeat of any worker finds it.
@@ -148,12 +147,5 @@ export class Runner {
     this.#bytes -= bytes;
     this.jobs.delete(jobId);
     this.dispatcher.jobEnded(held);
-  }
-
-  #justDispatched(jobId: string): JobContents | undefined {
-    const items = this.#dispatched?.jobs
-      .get(jobId)
-      ?.map(({ event, key }, at) => ({ index: at + 1, event, key, attempts: 0, strikes: 0 }));
-    return items && { items, crashes: 0, keysRepeat: this.#dispatched?.keysRepeat ?? true };
   }
 }

@@ -1,10 +1,9 @@
 -- Moves a handler's cursor past a page from rowcall.read and, in the same transaction, turns the page's
 -- events into jobs. The arrays list the events job by job: the first sizes[1] are for job_ids[1], and so
 -- on, and any left over are held. So is each event whose key is in another job or has events held.
--- With a `pool`, the jobs begin claimed by it, which saves a live event one round trip.
+-- The jobs begin claimed by `pool`.
 --
--- Returns null if another worker moved the cursor first. Otherwise `jobs` counts the jobs made and
--- `blocked` lists the keys whose events were held instead.
+-- Returns the keys that were blocked in this way, or null if another worker moved the cursor first.
 create or replace function rowcall.dispatch(
   handler int, fingerprint text, from_cursor text, to_cursor text,
   event_ids bigint[], keys bigint[], job_ids bigint[], sizes int[], pool text
@@ -21,10 +20,7 @@ declare
   job_keys bigint[];
   first int := 1;
 begin
-  -- If Postgres crashes and loses this commit, the page is read again. No handler can have seen it,
-  -- because claiming a job is durable and flushes everything before it.
-  perform case when pool is null then set_config('synchronous_commit', 'off', true) end,
-    pg_advisory_xact_lock(rowcall.lock_space(), handler);
+  perform pg_advisory_xact_lock(rowcall.lock_space(), handler);
 
   update rowcall.cursor c
   set stream = new.stream, floor_id = new.floor_id, seen = new.seen, upto = new.upto, after_id = new.after_id,
@@ -36,16 +32,10 @@ begin
   if not found then return null; end if;
 
   if rowcall.is_busy(handler) then
-    blocked := array(
-      select unnest(keys) intersect select unnest(j.keys) from rowcall.job j where j.handler_id = handler
+    blocked := rowcall.held_keys(handler, keys) || array(
+      select key from unnest(keys) key where key is not null
+      intersect select unnest(j.keys) from rowcall.job j where j.handler_id = handler
     );
-    if exists (select from rowcall.held w where w.handler_id = handler and w.due_at is not null) then
-      blocked := blocked || array(
-        select k.key from (select unnest(keys) except select unnest(blocked)) k(key)
-        where exists (select from rowcall.held w where w.key = k.key and w.handler_id = handler offset 0)
-      );
-    end if;
-    blocked := array_remove(blocked, null);
   end if;
 
   for i in 1 .. cardinality(job_ids) loop
@@ -62,7 +52,12 @@ begin
     values (job_ids[i], handler, job_events, job_keys, '{}');
     made := made || job_ids[i];
   end loop;
-  if made <> '{}' then perform rowcall.add_jobs(handler, made, pool); end if;
+  if made <> '{}' then
+    perform rowcall.add_jobs(handler, made, pool);
+  else
+    -- No handler starts on the strength of this commit, so if a crash loses it, the page is just read again.
+    perform set_config('synchronous_commit', 'off', true);
+  end if;
 
   if blocked <> '{}' or first <= cardinality(event_ids) then
     perform rowcall.hold(handler, array_agg(e.id order by e.n), array_agg(e.key order by e.n))
@@ -70,5 +65,5 @@ begin
     where e.n >= first or e.key in (select unnest(blocked));
   end if;
 
-  return json_build_object('jobs', cardinality(made), 'blocked', blocked);
+  return to_json(blocked);
 end $$;

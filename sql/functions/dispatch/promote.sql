@@ -1,7 +1,9 @@
 -- Turns held events that are due into jobs of at most `size` events, using an id for each min_size.
 -- An event brings along those that wait behind it, unless it has failed before and may well fail again.
--- Returns how many jobs it made.
-create or replace function rowcall.promote(handler int, fingerprint text, job_ids bigint[], min_size int, size int) returns int
+-- Returns the ids of the jobs that it made, which begin claimed by `pool`.
+create or replace function rowcall.promote(
+  handler int, fingerprint text, job_ids bigint[], min_size int, size int, pool text
+) returns json
 language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
 as $$
@@ -9,9 +11,9 @@ declare
   slots int := cardinality(job_ids);
   made bigint[];
 begin
-  perform set_config('synchronous_commit', 'off', true), pg_advisory_xact_lock(rowcall.lock_space(), handler);
+  perform pg_advisory_xact_lock(rowcall.lock_space(), handler);
   perform from rowcall.handler h where h.id = handler and h.fingerprint = promote.fingerprint and not h.paused;
-  if not found then return 0; end if;
+  if not found then return '[]'; end if;
 
   with heads as (
     select w.*, row_number() over (order by w.due_at, w.position) - 1 as rank,
@@ -43,7 +45,7 @@ begin
   )
   select array_agg(id) into made from jobs;
 
-  if made is null then return 0; end if;
-  perform rowcall.add_jobs(handler, made);
-  return cardinality(made);
+  if made is null then return '[]'; end if;
+  perform rowcall.add_jobs(handler, made, pool);
+  return to_json(made::text[]);
 end $$;

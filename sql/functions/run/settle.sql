@@ -4,7 +4,7 @@
 -- dead. Every other event up to index `finished` is finished, unless it is in `returned`. Those, and all
 -- from index `return_from` on, go back to the front of their keys' lines untried. The job is deleted once
 -- nothing is left in it. `skipped` lists the finished events that the handler's `when` turned down.
--- Returns whether events are held for the handler, or null if the job is gone.
+-- Returns whether held events may have become due, or null if the job is gone.
 create or replace function rowcall.settle(
   job_id bigint, finished int, failures json, returned int[], return_from int, skipped int[]
 ) returns boolean
@@ -18,6 +18,8 @@ declare
   left_job bigint[] := '{}';
   kept_events bigint[];
   kept_keys bigint[];
+  handled bigint[];
+  waiting bigint[];
 begin
   perform pg_advisory_xact_lock(rowcall.lock_space(), handler);
   select * into j from rowcall.job where id = job_id for update;
@@ -58,14 +60,21 @@ begin
   end if;
 
   finished := greatest(finished, j.done);
-  insert into rowcall.receipt (handler_id, outcome, events, span, event_ids)
-  select handler, e.outcome, count(*), int8range(min(e.id), max(e.id), '[]'), array_agg(e.id)
-  from (
-    select id, case when index in (select unnest(skipped)) then 's' else 'h' end::"char" as outcome
-    from unnest(j.event_ids[:finished]) with ordinality e(id, index)
-    where id is not null and index not in (select unnest(left_job))
-  ) e
-  group by e.outcome;
+  if left_job = '{}' and skipped = '{}' then
+    handled := array_remove(j.event_ids[:finished], null);
+    insert into rowcall.receipt (handler_id, outcome, events, span, event_ids)
+    select handler, 'h', count(*), int8range(min(id), max(id), '[]'), handled
+    from (select unnest(handled)) e(id) having count(*) > 0;
+  else
+    insert into rowcall.receipt (handler_id, outcome, events, span, event_ids)
+    select handler, e.outcome, count(*), int8range(min(e.id), max(e.id), '[]'), array_agg(e.id)
+    from (
+      select id, case when index in (select unnest(skipped)) then 's' else 'h' end::"char" as outcome
+      from unnest(j.event_ids[:finished]) with ordinality e(id, index)
+      where id is not null and index not in (select unnest(left_job))
+    ) e
+    group by e.outcome;
+  end if;
 
   if finished < least(return_from - 1, cardinality(j.event_ids)) then
     select array_agg(case when stays then id end order by index), array_agg(case when stays then key end order by index)
@@ -80,14 +89,13 @@ begin
     update rowcall.job set event_ids = kept_events, keys = kept_keys, done = finished where id = job_id;
   else
     -- A crash that loses this commit only runs the job's last events again: no later event of their keys
-    -- can have started, because claiming a job is durable and flushes everything before it.
+    -- can have started, because making a job is durable and flushes everything before it.
     perform set_config('synchronous_commit', 'off', true);
     delete from rowcall.job where id = job_id;
   end if;
 
-  if not exists (select from rowcall.held w where w.handler_id = handler and w.key is not null) then
-    return turn is not null;
-  end if;
-  perform rowcall.wake(handler, array(select unnest(j.keys) except select unnest(kept_keys)));
+  waiting := rowcall.held_keys(handler, j.keys);
+  if waiting = '{}' then return turn is not null; end if;
+  perform rowcall.wake(handler, array(select unnest(waiting) except select unnest(kept_keys)));
   return true;
 end $$;
