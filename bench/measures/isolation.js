@@ -1,9 +1,10 @@
-import { setTimeout } from "node:timers/promises";
 import { withArena } from "../arena.js";
 import { now } from "../stats.js";
 import { timeLive } from "./latency.js";
 
 const ROWS = 100_000;
+/** A drain of a second or so varies too much from round to round. */
+const TIMED = 300_000;
 const LIVE = 200;
 
 /** How a running handler fares on 1,000 healthy keys once `obstruct` has put a backlog beside them. */
@@ -11,23 +12,27 @@ const beside = (options, obstruct) => (server) =>
   withArena(server, "Rowcall", { order: { by: ["key"] }, ...options }, async (arena) => {
     const consumer = await arena.start();
     await obstruct?.(arena);
-    // These rows warm the worker up, and arrive only after it has read past the obstruction.
+    const first = await timeLive(arena, consumer, { rows: 1, perSecond: 1000 });
+    // These rows warm the worker up.
     await arena.fill(ROWS);
-    await arena.arrived(ROWS);
+    await arena.arrived(1 + ROWS);
     await arena.settle();
-    await arena.fill(ROWS);
+    const live = await timeLive(arena, consumer, { rows: LIVE, perSecond: 100, before: 1 + ROWS });
+    await arena.fill(TIMED);
     const committedAt = now();
-    const { lastAt } = await arena.arrived(2 * ROWS);
-    await setTimeout(200);
-    const live = await timeLive(arena, consumer, { rows: LIVE, perSecond: 100, before: 2 * ROWS });
-    return { "events/s": ROWS / ((lastAt - committedAt) / 1000), ...live };
+    const { lastAt } = await arena.arrived(1 + ROWS + LIVE + TIMED);
+    return {
+      "events/s": TIMED / ((lastAt - committedAt) / 1000),
+      ...live,
+      "first event ms": first["p50 ms"],
+    };
   });
 
 const [FREE, KEY, HANDLER] = ["Nothing waiting", "100,000 behind a failing key", "100,000 in a slow handler"];
 
 export const isolation = {
   title: "Healthy keys, beside a backlog that cannot move",
-  columns: ["events/s", "p50 ms", "p99 ms"],
+  columns: ["events/s", "p50 ms", "p99 ms", "first event ms"],
   entries: {
     [FREE]: beside({}),
     [KEY]: beside({}, (arena) => arena.fill(ROWS, "-1")),

@@ -1,5 +1,4 @@
 import type { LoggedEvent } from "../event/logged.ts";
-import { splitRecord } from "../event/record.ts";
 import type { Change } from "./contract.ts";
 
 const MAX_ROW_BYTES = 500_000;
@@ -21,8 +20,8 @@ const brief = (text: string | null = null): string | null =>
 
 export function toChange(event: LoggedEvent, table: string): Change {
   const { id, op, atMs, origin, shape } = event;
-  const row = event.row === null ? [] : splitRecord(event.row);
-  const old = event.old === null ? row : splitRecord(event.old);
+  const row = shape && event.row !== null ? shape.split(event.row) : [];
+  const old = shape && event.old !== null ? shape.split(event.old) : row;
   return {
     id,
     table,

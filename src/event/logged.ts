@@ -1,5 +1,4 @@
 import type { Op, RowEvent } from "../handler/define.ts";
-import { splitRecord } from "./record.ts";
 import type { Shape, Shapes } from "./shape.ts";
 
 /** The columns in which rowcall.read and rowcall.load return an event. More may follow. */
@@ -61,15 +60,15 @@ export const sizeOf = ({ row, old }: LoggedEvent): number => (row?.length ?? 0) 
 /** The event for a handler. Each call makes fresh values, so no attempt sees what another did to them. */
 export function toRowEvent(logged: LoggedEvent, table: string, attempt: number): RowEvent {
   const { id, op, atMs, shape, origin } = logged;
-  const row = logged.row === null ? [] : splitRecord(logged.row);
-  const old = logged.old === null ? null : splitRecord(logged.old);
+  const row = shape && logged.row !== null ? shape.split(logged.row) : [];
+  const old = shape && logged.old !== null ? shape.split(logged.old) : null;
   return {
     id,
     table,
     op,
     row: shape?.toRow(row) ?? null,
     old: shape && old && shape.toRow(old),
-    changed: shape && old ? shape.columns.flatMap(({ name }, at) => (old[at] === row[at] ? [] : [name])) : [],
+    changed: shape && old ? shape.changed(old, row) : [],
     at: new Date(atMs),
     attempt,
     origin,

@@ -1,14 +1,14 @@
 const QUOTE = 34;
 
 /**
- * Splits a Postgres record literal, such as `(1,"a ""b""",)`, into each field's own text. An empty field
+ * The text of the first `count` fields of a Postgres record literal, such as `(1,"a ""b""",)`. An empty field
  * is null. Postgres quotes a field that needs it, and doubles any quote or backslash inside.
  */
-export function splitRecord(literal: string, limit = Infinity): (string | null)[] {
-  const fields: (string | null)[] = [];
+export function splitRecord(literal: string, count: number): (string | null)[] {
+  const fields = new Array<string | null>(count);
   const end = literal.length - 1;
   let at = 1;
-  while (at <= end && fields.length < limit) {
+  for (let n = 0; n < count && at <= end; n++) {
     if (literal.charCodeAt(at) === QUOTE) {
       let close = literal.indexOf('"', at + 1);
       let escaped = false;
@@ -19,12 +19,12 @@ export function splitRecord(literal: string, limit = Infinity): (string | null)[
       if (close < 0) throw new Error("a logged row is damaged: it has an unclosed quote");
       let field = literal.slice(at + 1, close);
       if (escaped) field = field.replaceAll('""', '"');
-      fields.push(field.includes("\\") ? field.replaceAll("\\\\", "\\") : field);
+      fields[n] = field.includes("\\") ? field.replaceAll("\\\\", "\\") : field;
       at = close + 2;
     } else {
       const comma = literal.indexOf(",", at);
       const stop = comma < 0 ? end : comma;
-      fields.push(stop === at ? null : literal.slice(at, stop));
+      fields[n] = stop === at ? null : literal.slice(at, stop);
       at = stop + 1;
     }
   }

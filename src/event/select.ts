@@ -1,6 +1,5 @@
 import type { Definition } from "../handler/resolve.ts";
 import type { LoggedEvent } from "./logged.ts";
-import { splitRecord } from "./record.ts";
 
 /** The origin of the rows that a source's first import writes. */
 export const IMPORT_ORIGIN = "rowcall:import";
@@ -10,7 +9,7 @@ export function isWanted({ on, columns, imports }: Definition, event: LoggedEven
   const { op, shape, origin } = event;
   if (!on.includes(op) || (origin === IMPORT_ORIGIN && !imports)) return false;
   if (!columns || !shape || event.row === null || event.old === null) return true;
-  const [row, old] = [splitRecord(event.row), splitRecord(event.old)];
+  const [row, old] = [shape.split(event.row), shape.split(event.old)];
   return columns.some((name) => {
     const at = shape.positionOf(name);
     // A column that had another name then may have changed, and one event too many is the safe mistake.

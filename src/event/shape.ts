@@ -1,5 +1,6 @@
 import pg from "pg";
 import type { AnyRow } from "../handler/define.ts";
+import { splitRecord } from "./record.ts";
 
 export type Fields = readonly (string | null)[];
 
@@ -35,6 +36,15 @@ export class Shape {
 
   positionOf(name: string): number | undefined {
     return this.#positions.get(name);
+  }
+
+  split(record: string): Fields {
+    return splitRecord(record, this.columns.length);
+  }
+
+  /** The names of the columns that differ. */
+  changed(old: Fields, row: Fields): string[] {
+    return this.columns.filter((_, at) => old[at] !== row[at]).map(({ name }) => name);
   }
 
   /** The row that pg would give for these fields. */

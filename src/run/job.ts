@@ -1,6 +1,5 @@
 import pLimit from "p-limit";
 import type { Logger } from "pino";
-import { JOB_TARGET_MS, type Pace } from "../dispatch/pace.ts";
 import type { Key } from "../event/key.ts";
 import { toRowEvent } from "../event/logged.ts";
 import { isWanted } from "../event/select.ts";
@@ -15,7 +14,9 @@ import { toFailure } from "./failure.ts";
 import { autocommitDb, inTransaction, leaseLost, type Marks, NotStarted } from "./handler-db.ts";
 import { type Books, isTakeover, Ledger } from "./ledger.ts";
 import type { Item, JobContents } from "./load.ts";
+import { waitForTurn } from "./rate-limit.ts";
 import { depthOf, loopError, refuseIfUnrunnable } from "./refuse.ts";
+import { type Surroundings, Watch } from "./watch.ts";
 
 /** Is told how one handler's calls go, for metrics. */
 export interface Observer {
@@ -25,19 +26,14 @@ export interface Observer {
 }
 
 /** What all of a handler's jobs share. */
-export interface JobEnvironment extends Books {
+export interface JobEnvironment extends Books, Surroundings {
   handler: ResolvedHandler;
   handlerId: number;
   table: string;
   workerId: string;
   maxDepth: number;
   log: Logger;
-  pace: Pace;
   observer: Observer | undefined;
-  /** Whether half of this worker's slots have nothing to do. */
-  hasIdleSlots(): boolean;
-  /** A job that is still running has handed events back. */
-  onHandedBack(): void;
 }
 
 /** Most crashes are no event's fault, so a job is only suspected when it has been through this many. */
@@ -45,8 +41,6 @@ const SUSPECT_AFTER_CRASHES = 2;
 /** Suspects run one at a time in a process, so that the guilty one takes no other with it. */
 const aloneAmongSuspects = pLimit(1);
 
-const WATCH_EVERY_MS = 50;
-const WORTH_SHARING_MS = 100;
 const YIELD_EVERY_MS = 5;
 
 /** Runs one job's events in turn. Each of them succeeds, fails or is handed back by itself. */
@@ -59,8 +53,6 @@ export class Job {
   #halted: AbortController | undefined;
   #call: Call | undefined;
   readonly #deadline = new Deadline();
-  /** The events now being tried, as a batch or in halves of one. */
-  #current: { items: readonly Item[]; since: number } | undefined;
   readonly #failedKeys = new Set<Key>();
   /** Keys with a finished event that a crash would bring back. Their next event must wait for a checkpoint. */
   readonly #unsavedKeys = new Set<Key>();
@@ -102,7 +94,7 @@ export class Job {
     const startedAt = performance.now();
     const watch =
       this.#items.length > batchSize && !this.#suspected
-        ? setInterval(() => this.#handBackIfSlow(startedAt), WATCH_EVERY_MS)
+        ? new Watch(this.#env, this.#items, ledger)
         : undefined;
 
     let yieldedAt = startedAt;
@@ -112,7 +104,7 @@ export class Job {
       const items = this.#items.slice(at, at + batchSize);
       if ((items[0] as Item).index >= ledger.returnFrom) break;
       const since = performance.now();
-      this.#current = { items, since };
+      watch?.trying(items, since);
       if (since - yieldedAt > YIELD_EVERY_MS) {
         // A handler that never waits would otherwise keep heartbeats and other handlers from running.
         await new Promise(setImmediate);
@@ -121,31 +113,16 @@ export class Job {
       }
       await (this.#suspected ? aloneAmongSuspects(() => this.#trySuspect(items)) : this.#try(items));
     }
-    clearInterval(watch);
+    watch?.stop();
     this.#deadline.dispose();
     pace.record(Math.min(at, this.#items.length), performance.now() - startedAt, yieldedMs);
     await ledger.settle();
     return ledger.eventsHeld;
   }
 
-  /** One slow event must not hold up the other keys that were packed with it. */
-  #handBackIfSlow(jobStartedAt: number): void {
-    const last = this.#current?.items.at(-1);
-    if (!this.#current || !last || last.index + 1 >= this.#ledger.returnFrom) return;
-    const now = performance.now();
-    const usualMs = this.#env.pace.msPerEvent * this.#current.items.length;
-    const stuck = now - this.#current.since > Math.max(WATCH_EVERY_MS, 4 * usualMs);
-    if (!stuck && now - jobStartedAt < 2 * JOB_TARGET_MS && !this.#worthSharing(last)) return;
-    this.#ledger.returnFrom = last.index + 1;
-    void this.#ledger.settle().then(this.#env.onHandedBack);
-  }
-
-  /** At the end of a backlog, slots fall idle while other jobs still have much to do. */
-  #worthSharing(current: Item): boolean {
-    if (!this.#env.hasIdleSlots()) return false;
-    const left = this.#items.filter(({ index }) => index > current.index);
-    const elsewhere = left.filter(({ key }) => key === null || key !== current.key).length;
-    return elsewhere * this.#env.pace.msPerEvent > WORTH_SHARING_MS;
+  get #halting(): AbortSignal {
+    this.#halted ??= new AbortController();
+    return this.#halted.signal;
   }
 
   async #trySuspect(items: readonly Item[]): Promise<void> {
@@ -165,7 +142,8 @@ export class Job {
   }
 
   async #try(given: readonly Item[]): Promise<void> {
-    const { handler, observer } = this.#env;
+    const { database, handler, handlerId, observer } = this.#env;
+    const { msPerEvent } = handler;
     const ledger = this.#ledger;
     const first = (given[0] as Item).index;
     const last = (given.at(-1) as Item).index;
@@ -173,7 +151,9 @@ export class Job {
     const items = this.#failedKeys.size > 0 ? given.filter(({ key }) => !this.#failedKeys.has(key)) : given;
 
     try {
-      const events: RowEvent[] = [];
+      // Pushing to an empty array would reserve room for 17, on every call.
+      const events = new Array<RowEvent>(items.length);
+      let admitted = 0;
       let cause: string | null = null;
       let repeatsKey = false;
       for (const item of items) {
@@ -182,13 +162,14 @@ export class Job {
           ledger.skip(item.index);
           continue;
         }
-        events.push(event);
+        events[admitted++] = event;
         repeatsKey ||= this.#tracksKeys && this.#unsavedKeys.has(item.key);
         if (depthOf(item.event.cause) > depthOf(cause)) cause = item.event.cause;
       }
-      if (events.length > 0) {
+      if (admitted < items.length) events.length = admitted;
+      if (admitted > 0) {
         if (cause !== null && depthOf(cause) >= this.#env.maxDepth) {
-          throw await loopError(this.#env.database, cause, this.#env.handlerId);
+          throw await loopError(database, cause, handlerId);
         }
         if (handler.transaction) {
           await ledger.saveFailures();
@@ -196,7 +177,9 @@ export class Job {
           this.#unsavedKeys.clear();
           await ledger.checkpoint();
         }
-        if (handler.msPerEvent > 0) await this.#waitForTurn(events.length);
+        if (msPerEvent > 0) {
+          await waitForTurn(database, { handlerId, events: events.length, msPerEvent }, this.#halting);
+        }
         if (this.#mustStop(first)) return;
         const calledAt = observer ? performance.now() : 0;
         try {
@@ -244,28 +227,6 @@ export class Job {
     return verdict ? event : undefined;
   }
 
-  async #waitForTurn(events: number): Promise<void> {
-    const { database, handler, handlerId } = this.#env;
-    this.#halted ??= new AbortController();
-    const { signal } = this.#halted;
-    while (!signal.aborted) {
-      const [turn] = await database
-        .rows<{ wait_ms: number; booked: boolean }>(
-          "select * from rowcall.take_turn($1, $2, $3)",
-          [handlerId, events, handler.msPerEvent],
-          {
-            name: "rowcall_take_turn",
-            timeoutMs: 20_000,
-          },
-        )
-        .catch((cause) => {
-          throw new NotStarted("the rate limit could not be checked", { cause });
-        });
-      if (turn && turn.wait_ms > 0) await sleep(turn.wait_ms, signal);
-      if (turn?.booked !== false) return;
-    }
-  }
-
   #invoke(events: RowEvent[], cause: string | null, first: number, last: number): Promise<void> {
     const { database, handler, handlerId, workerId, log } = this.#env;
     const call = new Call(events, log);
@@ -296,14 +257,13 @@ export class Job {
 
   #scoped(db: Queryable, events: RowEvent[], { cause }: Marks): Queryable {
     const { database, handler } = this.#env;
-    this.#halted ??= new AbortController();
     const eventId = handler.batchSize === 1 ? events[0]?.id : undefined;
     return withScope(db, {
       database,
       handler: handler.name,
       eventId,
       cause,
-      halted: this.#halted.signal,
+      halted: this.#halting,
       calls: new Map(),
     });
   }
