@@ -250,9 +250,9 @@ test("a rate limit holds across workers", async () => {
   for (const [n, at] of starts.entries()) expect(at - before).toBeGreaterThanOrEqual(n * 50 - 5);
 });
 
-test("ctx.log is bound to the handler and the event", async () => {
+test("ctx.log is bound to the handler and the event, and a copy of ctx keeps it", async () => {
   const db = await database();
-  const { handler, events } = recorder({ handle: (_event, { log }) => log.info("hello") });
+  const { handler, events } = recorder({ handle: (_event, ctx) => ({ ...ctx }).log.info("hello") });
   await install({ ...db.config, handlers: [handler] });
   await db.sql("insert into t values (1)");
   await runOnce({ ...db.config, handlers: [handler] });

@@ -1,22 +1,18 @@
-import { randomInt } from "node:crypto";
 import { MAX_TIMER_MS } from "../check.ts";
-import { bigintArray } from "../database/binary.ts";
-import { type Database, value } from "../database/database.ts";
-import { type Key, keyOf } from "../event/key.ts";
+import { keyOf } from "../event/key.ts";
+import type { LoggedEvent } from "../event/logged.ts";
 import { isWanted } from "../event/select.ts";
-import type { Shapes } from "../event/shape.ts";
 import type { ResolvedHandler } from "../handler/resolve.ts";
 import type { Item, JobContents } from "../run/load.ts";
 import { Alarm } from "../time.ts";
+import { type Cursor, newJobId } from "./cursor.ts";
 import type { Pace } from "./pace.ts";
 import { pack } from "./pack.ts";
-import { type Page, readPage } from "./page.ts";
+import type { Page } from "./page.ts";
 
 export interface DispatcherOptions {
-  database: Database;
-  shapes: Shapes;
+  cursor: Cursor;
   handler: ResolvedHandler;
-  registration: { id: number; fingerprint: string };
   pace: Pace;
   /** How many more jobs this worker could start now. */
   freeSlots(): number;
@@ -30,8 +26,6 @@ const MAX_PAGE_EVENTS = 2000;
 const READ_AHEAD_FROM = 500;
 const AWAIT_KEYS_MS = 50;
 
-const newJobId = (): string => String(randomInt(2 ** 48 - 1));
-
 /**
  * Follows one handler's cursor and turns its events into jobs. It takes only what this worker has room
  * for, so a backlog waits in the log, costs other handlers nothing, and is shared by whoever is free.
@@ -44,6 +38,8 @@ export class Dispatcher {
   #wanted = false;
   #loop: Promise<void> | undefined;
   #timer: NodeJS.Timeout | undefined;
+  /** Whether the last look found at most one event, and nothing else to come back for. */
+  #trickling = false;
   #heldAreDue = false;
   #heldHadLastTurn = false;
   /** The least to read, which grows while what is read cannot fill the free slots. */
@@ -55,7 +51,6 @@ export class Dispatcher {
   #nextPage: Promise<Page | undefined> | undefined;
   #lastKeys: { has(key: number): boolean } = new Set();
   readonly #jobEnded = new Alarm();
-  #failures = 0;
   #stopped = false;
 
   constructor(options: DispatcherOptions) {
@@ -69,7 +64,7 @@ export class Dispatcher {
 
   /** Whether its last look found nothing more to do. */
   get quiet(): boolean {
-    return !this.#wanted && !this.#loop && this.#failures === 0;
+    return !this.#wanted && !this.#loop && this.#options.cursor.failures === 0;
   }
 
   /** There may be new work. Resolves when it has been dispatched, or no slot is free. */
@@ -98,19 +93,20 @@ export class Dispatcher {
   }
 
   async #run(): Promise<void> {
+    const { cursor, onError } = this.#options;
     try {
       do {
         this.#wanted = false;
         this.stepSince ??= performance.now();
         if (await this.#step()) this.#wanted = true;
         this.stepSince = undefined;
-        this.#failures = 0;
+        cursor.failures = 0;
       } while (this.#canStep());
     } catch (error) {
-      this.#options.onError(error);
+      onError(error);
       this.#nextPage = undefined;
       this.#wanted = false;
-      this.#wakeIn(Math.min(50 * 2 ** this.#failures++, 2000));
+      this.#wakeIn(Math.min(50 * 2 ** cursor.failures++, 2000));
     } finally {
       this.#loop = undefined;
     }
@@ -121,18 +117,13 @@ export class Dispatcher {
     if (ms !== null) this.#timer = setTimeout(() => this.wake(), Math.min(ms + 1, MAX_TIMER_MS)).unref();
   }
 
-  /** Opening a huge window can outlast any fixed limit, so the limit grows with each failure. */
-  get #timeoutMs(): number {
-    return 20_000 * 2 ** Math.min(this.#failures, 6);
-  }
-
   /** Resolves to true if there may be more to do. Held events and the log take turns, so neither starves. */
   async #step(): Promise<boolean> {
-    const { database, shapes, registration, pace, freeSlots } = this.#options;
+    const { cursor, pace, freeSlots } = this.#options;
     const slots = freeSlots();
     this.#heldHadLastTurn = this.#heldAreDue && !this.#heldHadLastTurn;
     if (this.#heldHadLastTurn) {
-      this.#heldAreDue = false;
+      this.#heldAreDue = this.#trickling = false;
       await this.#promote(slots);
       return true;
     }
@@ -140,20 +131,14 @@ export class Dispatcher {
     const limit = Math.min(Math.max(slots * pace.maxJobSize, this.#lookAhead), MAX_PAGE_EVENTS);
     const early = await this.#nextPage;
     this.#nextPage = undefined;
-    const page = early ?? (await readPage(database, shapes, registration, limit, this.#timeoutMs));
+    const page = early ?? (await (this.#trickling ? this.#take(limit) : cursor.read(limit)));
     if (!page) return false;
     this.#awaitsJob = page.barred || page.backfilling;
+    this.#trickling = page.events.length <= 1 && !page.more && !this.#awaitsJob && page.dueMs === null;
     if (page.to !== null) {
       if (page.more && pace.maxJobSize >= READ_AHEAD_FROM && !this.#mayAwaitJob) {
         // It is no larger than a job, so whichever slot comes free first can take it all.
-        this.#nextPage = readPage(
-          database,
-          shapes,
-          registration,
-          pace.maxJobSize,
-          this.#timeoutMs,
-          page.to,
-        ).catch(() => undefined);
+        this.#nextPage = cursor.read(pace.maxJobSize, page.to).catch(() => undefined);
       }
       const jobs = await this.#dispatch(page, early !== undefined);
       if (jobs === undefined) {
@@ -171,6 +156,27 @@ export class Dispatcher {
     return page.more || this.#heldAreDue;
   }
 
+  #toItem(event: LoggedEvent): Item {
+    return { index: 1, event, key: keyOf(this.#options.handler.definition, event), attempts: 0, strikes: 0 };
+  }
+
+  /** Starts a lone event's job in the query that reads it, if that can be done. Otherwise gives the page. */
+  async #take(limit: number): Promise<Page | undefined> {
+    const { cursor, startJobs } = this.#options;
+    const contents = new Map<string, JobContents>();
+    let left: Page | undefined;
+    await startJobs(async (pool) => {
+      const id = newJobId();
+      const { taken, page } = await cursor.take(limit, id, pool);
+      left = page;
+      if (!taken) return [];
+      this.moves++;
+      contents.set(id, { items: [this.#toItem(taken)], crashes: 0, keysRepeat: false });
+      return [id];
+    }, contents);
+    return left;
+  }
+
   /** Waiting a moment for the jobs that have a page's keys is far cheaper than holding its events. */
   async #awaitKeys(events: readonly Item[]): Promise<void> {
     const { handler, freeSlots } = this.#options;
@@ -184,11 +190,10 @@ export class Dispatcher {
 
   /** Resolves to the number of jobs made, or undefined if another worker was first or the slots are gone. */
   async #dispatch(page: Page, readAhead: boolean): Promise<number | undefined> {
-    const { database, handler, registration, pace, freeSlots, startJobs } = this.#options;
-    const { definition } = handler;
+    const { cursor, handler, pace, freeSlots, startJobs } = this.#options;
     const wanted = page.events
-      .filter((event) => isWanted(definition, event))
-      .map((event): Item => ({ index: 0, event, key: keyOf(definition, event), attempts: 0, strikes: 0 }));
+      .filter((event) => isWanted(handler.definition, event))
+      .map((event) => this.#toItem(event));
     if (readAhead) await this.#awaitKeys(wanted);
     if (freeSlots() === 0) return undefined;
     const { minJobSize, maxJobSize } = pace;
@@ -199,38 +204,22 @@ export class Dispatcher {
       interleave: handler.concurrency > 1,
     });
     this.#lastKeys = keys;
-    const ids = jobs.map(newJobId);
-    const all = ([] as Item[]).concat(...jobs, rest);
+    const byId = new Map(jobs.map((job) => [newJobId(), job]));
     const contents = new Map<string, JobContents>();
 
     let moved = false;
     await startJobs(async (pool) => {
-      const blockedKeys = await value<number[] | null>(
-        database,
-        "select rowcall.dispatch($1, $2, $3, $4, $5, $6, $7, $8, $9)",
-        [
-          registration.id,
-          registration.fingerprint,
-          page.from,
-          page.to,
-          bigintArray(all, ({ event }) => Number(event.id)),
-          bigintArray(all, ({ key }) => key),
-          ids,
-          jobs.map((job) => job.length),
-          pool,
-        ],
-        { name: "rowcall_dispatch", timeoutMs: this.#timeoutMs },
-      );
+      const blockedKeys = await cursor.dispatch(page, byId, rest, pool);
       if (!blockedKeys) return [];
       moved = true;
       this.moves++;
       if (rest.length > 0) this.#heldAreDue = true;
-      const blocked = new Set<Key>(blockedKeys);
-      for (const [at, job] of jobs.entries()) {
+      const blocked = new Set(blockedKeys);
+      for (const [id, job] of byId) {
         const items = blocked.size > 0 ? job.filter(({ key }) => !blocked.has(key)) : job;
         let index = 0;
         for (const item of items) item.index = ++index;
-        if (index > 0) contents.set(ids[at] as string, { items, crashes: 0, keysRepeat: repeats });
+        if (index > 0) contents.set(id, { items, crashes: 0, keysRepeat: repeats });
       }
       return [...contents.keys()];
     }, contents);
@@ -238,21 +227,9 @@ export class Dispatcher {
   }
 
   async #promote(slots: number): Promise<void> {
-    const { database, registration, pace, startJobs } = this.#options;
+    const { cursor, pace, startJobs } = this.#options;
     await startJobs(async (pool) => {
-      const ids = await value<string[]>(
-        database,
-        "select rowcall.promote($1, $2, $3, $4, $5, $6)",
-        [
-          registration.id,
-          registration.fingerprint,
-          Array.from({ length: slots }, newJobId),
-          pace.minJobSize,
-          pace.maxJobSize,
-          pool,
-        ],
-        { name: "rowcall_promote", timeoutMs: this.#timeoutMs },
-      );
+      const ids = await cursor.promote(slots, pace, pool);
       if (ids.length > 0) this.moves++;
       return ids;
     });
@@ -260,16 +237,10 @@ export class Dispatcher {
 
   /** Runs only when the log is drained, and leaves a slot for live events if there is more than one. */
   async #backfill(): Promise<boolean> {
-    const { database, handler, registration, pace, freeSlots } = this.#options;
+    const { cursor, handler, pace, freeSlots } = this.#options;
     const slots = freeSlots() - (handler.concurrency > 1 ? 1 : 0);
     if (slots <= 0) return false;
-    await database.rows(
-      "select rowcall.backfill_step($1, $2)",
-      [registration.id, Math.min(slots * pace.maxJobSize, 5000)],
-      {
-        timeoutMs: this.#timeoutMs,
-      },
-    );
+    await cursor.backfill(Math.min(slots * pace.maxJobSize, 5000));
     return true;
   }
 }

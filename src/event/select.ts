@@ -1,3 +1,4 @@
+import type { Op } from "../handler/define.ts";
 import type { Definition } from "../handler/resolve.ts";
 import type { LoggedEvent } from "./logged.ts";
 
@@ -16,3 +17,7 @@ export function isWanted({ on, columns, imports }: Definition, event: LoggedEven
     return at === undefined || old[at] !== row[at];
   });
 }
+
+/** The ops of a row that isWanted lets through without a look at the row. */
+export const unfilteredOps = ({ on, columns }: Definition): Op[] =>
+  on.filter((op) => op !== "truncate" && !(op === "update" && columns));

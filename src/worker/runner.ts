@@ -1,5 +1,6 @@
 import type { Logger } from "pino";
 import type { Database } from "../database/database.ts";
+import { Cursor } from "../dispatch/cursor.ts";
 import { Dispatcher } from "../dispatch/dispatcher.ts";
 import { Pace } from "../dispatch/pace.ts";
 import { sizeOf } from "../event/logged.ts";
@@ -80,10 +81,8 @@ export class Runner {
       onError: trouble.report,
     });
     this.dispatcher = new Dispatcher({
-      database,
-      shapes,
+      cursor: new Cursor(database, shapes, registration, handler.definition),
       handler,
-      registration,
       pace,
       freeSlots: () =>
         this.#active && lease.term !== undefined && this.#bytes < MAX_BYTES_IN_FLIGHT
