@@ -1,4 +1,5 @@
-import type { HandlerCard, Overview, SourceCard } from "../src/admin/contract.ts";
+import type { HandlerCard, Overview } from "../src/admin/contract.ts";
+import type { SourceStatus } from "../src/control/status-types.ts";
 import { type Child, h } from "./dom.ts";
 import type { Act } from "./main.ts";
 import { ago, count, duration, empty, link, number, pill, section, type Tone } from "./parts.ts";
@@ -88,9 +89,9 @@ function handlerRow(card: HandlerCard, periodSeconds: number, act: Act): Element
   );
 }
 
-function sourceCard({ name, account, pending, dead, collections }: SourceCard): Element {
+function sourceCard({ name, account, pending, dead, collections }: SourceStatus): Element {
   const errors = new Set(collections.flatMap(({ lastError }) => lastError ?? []));
-  const state = (list: SourceCard["collections"]): Element =>
+  const state = (list: SourceStatus["collections"]): Element =>
     list.some(({ lastError }) => lastError)
       ? pill("bad", "Failing")
       : list.every(({ imported }) => imported)

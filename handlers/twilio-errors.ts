@@ -1,5 +1,6 @@
 import { codeOf } from "../src/errors.ts";
 import { PermanentError } from "../src/handler/outcomes.ts";
+import { neverConnected } from "../src/sources/failures.ts";
 
 // Twilio's own messages quote the phone number, which must stay out of the logs.
 const PERMANENT: Record<string, string> = {
@@ -20,13 +21,11 @@ const SET_UP: Record<string, string> = {
   21608: "a trial account may text only verified numbers. Verify it, or upgrade",
 };
 
-const NEVER_CONNECTED = ["ECONNREFUSED", "ENOTFOUND", "EAI_AGAIN"];
-
 const statusOf = (error: unknown): number => (error as { status?: number } | undefined)?.status ?? 0;
 
 /** Whether Twilio certainly did not take the text. After a timeout, a reset or a 5xx, it may have. */
 export function wasRefused(error: unknown): boolean {
-  return (statusOf(error) >= 400 && statusOf(error) < 500) || NEVER_CONNECTED.includes(codeOf(error) ?? "");
+  return (statusOf(error) >= 400 && statusOf(error) < 500) || neverConnected(codeOf(error));
 }
 
 /** The error to throw from the handler. Set-up errors are retried, so that mending the set-up is enough. */

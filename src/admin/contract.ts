@@ -1,40 +1,17 @@
 // What the dashboard's page and its server say to each other. It is private to the two.
+import type { HandlerStatus, SourceStatus } from "../control/status-types.ts";
 
-export interface HandlerCard {
-  name: string;
-  table: string;
-  pending: number;
-  retrying: number;
-  dead: number;
-  lagSeconds: number;
-  paused: boolean;
-  workers: number;
+export interface HandlerCard extends HandlerStatus {
   /** Events finished and attempts failed in each of the last periods, oldest first. */
   finished: number[];
   failed: number[];
-}
-
-export interface SourceCard {
-  name: string;
-  account: string | null;
-  pending: number;
-  dead: number;
-  collections: {
-    name: string;
-    imported: boolean;
-    runs: number;
-    objects: number;
-    changes: number;
-    lagSeconds: number;
-    lastError: string | null;
-  }[];
 }
 
 export interface Overview {
   database: string;
   periodSeconds: number;
   handlers: HandlerCard[];
-  sources: SourceCard[];
+  sources: SourceStatus[];
   workers: { id: string; host: string; pid: number; startedAt: string; handlers: number }[];
   failures: { handler: string; eventId: string; attempt: number; at: string; message: string }[];
   tables: { name: string; key: string[] }[];

@@ -17,9 +17,7 @@ type Handling = History["changes"][number]["handlers"][number];
 async function keyFields(sql: Sql, table: string, key: string): Promise<string[]> {
   const types = await value<string[]>(
     sql,
-    `select to_json(array(
-       select format_type(atttypid, atttypmod) from pg_constraint, unnest(conkey) with ordinality k(attnum, place), pg_attribute a
-       where conrelid = $1::regclass and contype = 'p' and a.attrelid = conrelid and a.attnum = k.attnum order by place))`,
+    "select to_json(array(select type from rowcall.key_columns($1::regclass) order by place))",
     [table],
   );
   if (types.length === 0)

@@ -29,8 +29,7 @@ const REST = `select json_build_object(
     ) f join rowcall.handler h on h.id = f.handler_id order by f.at desc limit 6),
   'tables', array(
     select json_build_object('name', t.name, 'key', array(
-      select attname from pg_constraint, unnest(conkey) with ordinality k(attnum, place), pg_attribute a
-      where conrelid = to_regclass(t.name) and contype = 'p' and a.attrelid = conrelid and a.attnum = k.attnum order by place))
+      select k.name from rowcall.key_columns(to_regclass(t.name)) k order by k.place))
     from rowcall.watched_table t
     where t.name <> 'rowcall.source_task' and exists (select from rowcall.handler where table_id = t.id) order by t.name))`;
 

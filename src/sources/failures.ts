@@ -31,6 +31,10 @@ export const hadNoEffect = (error: unknown): boolean =>
   isRefusal(error) ||
   ["provider_auth", "provider_busy", "provider_unreachable"].includes(codeOf(error) ?? "");
 
+/** Whether a system error's code says that a request never reached its server. */
+export const neverConnected = (code: string | undefined): boolean =>
+  ["ECONNREFUSED", "ENOTFOUND", "EAI_AGAIN"].includes(code ?? "");
+
 /** What an SDK said of a failed request. */
 export interface Failed {
   status?: number;
@@ -61,7 +65,7 @@ export function providerError(title: string, { status, code, message, param, ret
   }
   if (status && status >= 400 && status < 500 && message)
     return new RefusedError(message, { status, code, param });
-  if (!status && ["ECONNREFUSED", "ENOTFOUND", "EAI_AGAIN"].includes(code ?? "")) {
+  if (!status && neverConnected(code)) {
     return new RowcallError(
       "provider_unreachable",
       `${title} could not be reached (${code}). Check the network.`,

@@ -8,7 +8,7 @@ import { RetryAfterError } from "../handler/outcomes.ts";
 import { doubling } from "../handler/resolve.ts";
 import { sleep } from "../time.ts";
 import { applyNotice, unseen } from "./observe.ts";
-import { runPass } from "./passes/run.ts";
+import { runPass, THIS_PASS } from "./passes/run.ts";
 import type { PassName } from "./passes/step.ts";
 import type { Notice, Provider } from "./provider.ts";
 import { openSession } from "./session.ts";
@@ -62,17 +62,16 @@ export function sourceHandler(provider: Provider, config: Config): Handler {
 
   const takeTurn = async ({ database, halted }: Scope, pass: PassName, log: Logger): Promise<void> => {
     const where = [provider.name, pass.kind, pass.subject];
-    const match = "(source, kind, subject) = ($1, $2, $3)";
     const endAt = performance.now() + SLICE_MS;
     const onStep = (): boolean => !halted.aborted && performance.now() < endAt;
-    if (await value(database, `select due_at <= now() from rowcall.pass where ${match}`, where)) {
+    if (await value(database, `select due_at <= now() from rowcall.pass where ${THIS_PASS}`, where)) {
       await runPass(database, provider, pass, {
         webhookUrl: webhookUrl(config, provider.name),
         halted,
         onStep,
       }).catch((error) => warn(log, pass, error));
     }
-    await database.rows(`update rowcall.pass set queued_at = null where ${match}`, where);
+    await database.rows(`update rowcall.pass set queued_at = null where ${THIS_PASS}`, where);
     // Only this pass, if it is unfinished, and the scans that it makes way for: the rest wait for the schedule.
     await database.rows("select rowcall.queue_passes($1, $2, $3)", where);
   };
@@ -81,8 +80,8 @@ export function sourceHandler(provider: Provider, config: Config): Handler {
   const finishFeed = async ({ database, halted }: Scope, subject: string, log: Logger): Promise<void> => {
     if (!provider.feeds.some(({ name, complete }) => complete && name === subject)) return;
     const pass = { kind: "feed", subject } as const;
-    const isBehind = `select began_at is not null and failures < ${FEED_TRIES} from rowcall.pass where (source, kind, subject) = ($1, 'feed', $2)`;
-    while (await value(database, isBehind, [provider.name, subject])) {
+    const isBehind = `select began_at is not null and failures < ${FEED_TRIES} from rowcall.pass where ${THIS_PASS}`;
+    while (await value(database, isBehind, [provider.name, pass.kind, subject])) {
       if (halted.aborted)
         throw new RetryAfterError(0, "The worker stopped while this webhook was waiting for older ones.");
       await runPass(database, provider, pass, { halted, onStep: () => !halted.aborted }).catch((error) => {

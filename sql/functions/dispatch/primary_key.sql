@@ -4,10 +4,9 @@ create or replace function rowcall.primary_key(
   relation regclass, out columns text, out descending text, out to_text text, out from_text text
 )
 language sql stable as $$
-  select string_agg(quote_ident(attname), ',' order by place),
-    string_agg(quote_ident(attname) || ' desc', ',' order by place),
-    'array[' || string_agg(quote_ident(attname) || '::text', ',' order by place) || ']',
-    string_agg(format('($key::text[])[%s]::%s', place, format_type(atttypid, atttypmod)), ',' order by place)
-  from pg_constraint, unnest(conkey) with ordinality k(attnum, place), pg_attribute a
-  where conrelid = relation and contype = 'p' and a.attrelid = relation and a.attnum = k.attnum
+  select string_agg(quote_ident(name), ',' order by place),
+    string_agg(quote_ident(name) || ' desc', ',' order by place),
+    'array[' || string_agg(quote_ident(name) || '::text', ',' order by place) || ']',
+    string_agg(format('($key::text[])[%s]::%s', place, type), ',' order by place)
+  from rowcall.key_columns(relation)
 $$;

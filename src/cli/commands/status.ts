@@ -1,6 +1,7 @@
 import type { Command } from "commander";
 import { doctor } from "../../control/doctor.ts";
-import { type HandlerStatus, orphanAdvice, type SourceStatus, status } from "../../control/status.ts";
+import { orphanAdvice, status } from "../../control/status.ts";
+import type { HandlerStatus, SourceStatus } from "../../control/status-types.ts";
 import { settingsOf } from "../command.ts";
 import { count, duration, print, printJson, printTable } from "../output.ts";
 

@@ -10,7 +10,8 @@ import { setup } from "./setup.ts";
 import type { Pass, PassName, Steps } from "./step.ts";
 
 const STEPS: Record<PassName["kind"], Steps> = { setup, feed, scan, refresh };
-const WHERE = "(source, kind, subject) = ($1, $2, $3)";
+/** Picks one row of rowcall.pass. */
+export const THIS_PASS = "(source, kind, subject) = ($1, $2, $3)";
 const MAX_BACKOFF_MS = 15 * 60_000;
 
 export interface RunOptions {
@@ -22,7 +23,7 @@ export interface RunOptions {
 
 async function begin(sql: Sql, where: string[]): Promise<(Pass & { version: string }) | undefined> {
   const [pass] = await sql.rows<Pass & { version: string }>(
-    `update rowcall.pass set began_at = coalesce(began_at, clock_timestamp()) where ${WHERE}
+    `update rowcall.pass set began_at = coalesce(began_at, clock_timestamp()) where ${THIS_PASS}
      returning subject, version, position, runs = 0 as first,
        rowcall.epoch_ms(began_at)::float8 as "beganMs", rowcall.epoch_ms(synced_to)::float8 as "syncedToMs"`,
     where,
@@ -58,7 +59,7 @@ export async function runPass(
           sql,
           `update rowcall.pass set version = version + 1, position = $5, failures = 0, last_error = null, last_error_at = null
            ${over ? ", runs = runs + 1, synced_to = began_at, began_at = null, due_at = now() + $6 * interval '1 ms'" : ""}
-           where ${WHERE} and version = $4 returning version`,
+           where ${THIS_PASS} and version = $4 returning version`,
           [...where, version, over ? null : JSON.stringify(position), ...(over ? [everyMs] : [])],
         );
         if (saved) await alongWith?.(sql);
@@ -66,7 +67,11 @@ export async function runPass(
       });
       const goOn = options.onStep(objects);
       if (!version)
-        return value<boolean>(database, `select began_at is null from rowcall.pass where ${WHERE}`, where);
+        return value<boolean>(
+          database,
+          `select began_at is null from rowcall.pass where ${THIS_PASS}`,
+          where,
+        );
       if (over || !goOn) return over;
     }
     return true;
@@ -78,7 +83,7 @@ export async function runPass(
       `update rowcall.pass set failures = failures + 1, last_error = $4, last_error_at = now(),
          due_at = now() + least($5 * 2 ^ least(failures, 20), $6) * interval '1 ms',
          position = case when $7 and failures = 2 then null else position end
-       where ${WHERE}`,
+       where ${THIS_PASS}`,
       [
         ...where,
         messageOf(error).slice(0, 1000),

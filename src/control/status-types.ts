@@ -1,0 +1,51 @@
+// These import nothing, so that the dashboard's page can share them.
+
+/** How one handler stands. */
+export interface HandlerStatus {
+  name: string;
+  table: string;
+  /** Events not yet finished: unread, running, waiting for their key or waiting for a retry. */
+  pending: number;
+  /** Those of the pending events that have failed before. */
+  retrying: number;
+  dead: number;
+  /** The age of the oldest pending event. */
+  lagSeconds: number;
+  paused: boolean;
+  /** How many live workers run it. */
+  workers: number;
+  /** Whether it is neither among the handlers here nor run by any worker. Its events are still kept. */
+  orphaned: boolean;
+  /** Its last backfill. */
+  backfill: { total: number; sent: number; finished: boolean; error: string | null } | null;
+}
+
+/** How one source stands. */
+export interface SourceStatus {
+  name: string;
+  account: string | null;
+  /** Its webhooks and passes that are not yet finished, and those that are dead letters. */
+  pending: number;
+  dead: number;
+  workers: number;
+  collections: {
+    name: string;
+    table: string;
+    imported: boolean;
+    /** Finished polls and scans. */
+    runs: number;
+    objects: number;
+    /** How often a row was written. */
+    changes: number;
+    /** The time since the table was last known to be right, not counting webhooks. */
+    lagSeconds: number;
+    /** Null once a run has worked again. */
+    lastError: string | null;
+  }[];
+}
+
+/** What `status` resolves to. */
+export interface Status {
+  handlers: HandlerStatus[];
+  sources: SourceStatus[];
+}
