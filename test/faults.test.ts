@@ -43,6 +43,33 @@ test("on default settings, the job of a worker killed on another host moves with
   await expect.poll(() => effects(db), { timeout: 30_000, interval: 200 }).toEqual([1, 2, 3]);
 });
 
+test("a worker that takes over jobs makes no more than it has slots for, and leaves the rest to others", async () => {
+  const db = await database();
+  const [first, rest] = [gate(), gate()];
+  const started = [];
+  const { handler } = recorder({
+    concurrency: 2,
+    handle: ({ row }) => started.push(row.id) && (row.id <= 2 ? first : rest).opened,
+  });
+  await db.start(handler, { pollMs: 20 });
+  await db.sql("insert into t values (1), (2)");
+  await until(() => started.length === 2);
+  // Events 3 and 4 are in jobs that a dead worker left, and 5 and 6 are retries that are due.
+  await db.sql(`insert into t values (3), (4), (5), (6);
+    insert into rowcall.job (id, handler_id, event_ids, keys, attempts)
+      select e.id, h.id, array[e.id], array[e.id], '{}' from rowcall.handler h, rowcall.event e where e.id in (3, 4);
+    select rowcall.add_jobs(id, '{3,4}'), rowcall.hold(id, '{5,6}', '{5,6}') from rowcall.handler;
+    update rowcall.cursor set seen = format('%1$s:%1$s:', pg_current_xact_id()::text::bigint + 1)::pg_snapshot`);
+  const polledSince = `select count(*) > 0 from pg_stat_activity
+    where datname = current_database() and query like 'select rowcall.poll%' and state = 'idle' and query_start > $1`;
+  const now = await db.value("select clock_timestamp()::text");
+  await until(() => db.value(polledSince, [now]));
+  first.open();
+  await until(() => started.length === 4);
+  await db.start(handler);
+  await expect.poll(() => sorted(started)).toEqual(range(6));
+});
+
 test("a worker frozen past its lease and then thawed commits nothing twice, and rejoins", async () => {
   const { db, app, worker } = await stalled("{ leaseMs: 2000 }");
   worker.child.kill("SIGSTOP");

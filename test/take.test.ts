@@ -3,7 +3,7 @@ import fc from "fast-check";
 import { expect, test } from "vitest";
 import { keyOf } from "../src/event/key.ts";
 import { Shapes } from "../src/event/shape.ts";
-import { install, pause, RetryAfterError, resume } from "../src/index.ts";
+import { backfill, install, pause, RetryAfterError, resume } from "../src/index.ts";
 import { ALL_OPS, database, gate, recorder } from "./support/database.ts";
 
 const ORDERS = ["row", "table", "none", { by: ["v"] }, { by: ["b", "v"] }, { by: ["v", "gone", "a"] }];
@@ -80,10 +80,23 @@ test("an event is not taken while its key is in a job or has events held", async
   expect(await take()).toEqual(["(2,)"]);
   await db.sql("delete from t where id = 1; insert into t values (1, 'again')");
   expect(await take()).toEqual(["(1,again)", "not taken"]);
-  await db.sql("select rowcall.settle(1, 0, null, '{}', 1, '{}')");
+  await db.sql(
+    "select rowcall.settle(1, 0, null, '{}', 1, '{}'); update rowcall.held set due_at = 'infinity'",
+  );
   expect(await take()).toEqual(["(1,again)", "not taken"]);
   await db.sql("delete from rowcall.held");
   expect(await take()).toEqual(["(1,again)"]);
+});
+
+test("an event is not taken while a retry or a backfill waits, which the worker must hear of", async () => {
+  const { db, take } = await withoutWorker();
+  await db.sql("insert into t values (1)");
+  await take();
+  await db.sql("select rowcall.settle(1, 0, null, '{}', 1, '{}'); insert into t values (2)");
+  expect(await take()).toEqual(["(2,)", "not taken"]);
+  await db.sql("delete from rowcall.held");
+  await backfill("h", db.config);
+  expect(await take()).toEqual(["(2,)", "not taken"]);
 });
 
 test.each([

@@ -18,6 +18,8 @@ export interface DispatcherOptions {
   freeSlots(): number;
   /** Runs the jobs that `make` creates for the pool that it is given. `contents` saves loading them again. */
   startJobs(make: (pool: string) => Promise<string[]>, contents?: Map<string, JobContents>): Promise<void>;
+  /** Runs up to `count` jobs that another worker left. Resolves to whether there were that many. */
+  recoverJobs(count: number): Promise<boolean>;
   onError(error: unknown): void;
 }
 
@@ -38,8 +40,9 @@ export class Dispatcher {
   #wanted = false;
   #loop: Promise<void> | undefined;
   #timer: NodeJS.Timeout | undefined;
-  /** Whether the last look found at most one event, and nothing else to come back for. */
+  /** Whether the last look found at most one event, so that the next may well find just one. */
   #trickling = false;
+  #abandonedJobs = 0;
   #heldAreDue = false;
   #heldHadLastTurn = false;
   /** The least to read, which grows while what is read cannot fill the free slots. */
@@ -73,6 +76,12 @@ export class Dispatcher {
     this.#heldAreDue ||= held;
     if (this.#canStep()) this.#loop ??= this.#run();
     return this.#loop;
+  }
+
+  /** Other workers have left this many jobs. They are started from here, so that no slot is given twice. */
+  jobsAbandoned(count: number): void {
+    this.#abandonedJobs = count;
+    if (count > 0) this.wake();
   }
 
   /** `held` says that held events may have become due. */
@@ -119,11 +128,18 @@ export class Dispatcher {
 
   /** Resolves to true if there may be more to do. Held events and the log take turns, so neither starves. */
   async #step(): Promise<boolean> {
-    const { cursor, pace, freeSlots } = this.#options;
+    const { cursor, pace, freeSlots, recoverJobs } = this.#options;
     const slots = freeSlots();
+    if (this.#abandonedJobs > 0) {
+      const count = Math.min(this.#abandonedJobs, slots);
+      this.#abandonedJobs -= count;
+      if (!(await recoverJobs(count))) this.#abandonedJobs = 0;
+      return true;
+    }
+
     this.#heldHadLastTurn = this.#heldAreDue && !this.#heldHadLastTurn;
     if (this.#heldHadLastTurn) {
-      this.#heldAreDue = this.#trickling = false;
+      this.#heldAreDue = false;
       await this.#promote(slots);
       return true;
     }
@@ -134,7 +150,7 @@ export class Dispatcher {
     const page = early ?? (await (this.#trickling ? this.#take(limit) : cursor.read(limit)));
     if (!page) return false;
     this.#awaitsJob = page.barred || page.backfilling;
-    this.#trickling = page.events.length <= 1 && !page.more && !this.#awaitsJob && page.dueMs === null;
+    this.#trickling = page.events.length <= 1 && !page.more;
     if (page.to !== null) {
       if (page.more && pace.maxJobSize >= READ_AHEAD_FROM && !this.#mayAwaitJob) {
         // It is no larger than a job, so whichever slot comes free first can take it all.

@@ -18,12 +18,15 @@ export interface JobPoolOptions {
   onError(error: unknown): void;
 }
 
+/** Answers graphile-worker's query for a job, with one row or none. */
+type Offer = (query: pg.QueryConfig) => unknown[] | Promise<unknown[]>;
+
 /**
  * One handler's graphile-worker pool, which runs that handler's jobs and completes them.
  *
  * It reaches Postgres through a stand-in for pg.Pool, which changes four things. A job that this worker has
- * just made is handed over without a query. The pool does not listen, and looks only for jobs that are
- * announced, since the worker polls once for all handlers. It claims nothing without a valid lease. And it
+ * just made is handed over without a query. The pool does not listen, and looks for a job only when it is
+ * told to, since the worker polls once for all handlers. It claims nothing without a valid lease. And it
  * never sees an error, on which it would shut down or sleep for minutes; what a failed claim or completion
  * leaves behind is put right by the heartbeat.
  */
@@ -31,10 +34,8 @@ export class JobPool {
   readonly #options: JobPoolOptions;
   readonly #pool: WorkerPool;
   readonly #claims = new Set<Promise<unknown>>();
-  /** How many more jobs are known to be waiting. */
-  #announced = 0;
-  readonly #made: { id: string; term: number | undefined; taken(): void }[] = [];
-  #stopped = false;
+  /** Answers for the slots that next ask for a job. */
+  readonly #offers: Offer[] = [];
 
   constructor(options: JobPoolOptions) {
     this.#options = options;
@@ -62,24 +63,17 @@ export class JobPool {
     return this.#pool.id;
   }
 
-  /** Has idle slots claim up to `count` jobs that another worker left. */
-  claim(count: number): void {
-    this.#announced = Math.min(this.#announced + count, this.#options.concurrency);
-    if (!this.#stopped) this.#pool.nudge(count);
+  /** Has idle slots claim `count` jobs that another worker left. Resolves to whether each found one. */
+  claim(count: number): Promise<boolean> {
+    return this.#fillSlots(async () =>
+      Array.from({ length: count }, (): Offer => (query) => this.#send(query)),
+    );
   }
 
   /** Has `make` create jobs that this pool has claimed from the start, and resolves once they have slots. */
   async claimNew(make: (pool: string) => Promise<string[]>): Promise<void> {
-    const term = this.#options.term();
-    const claim = make(this.id).then((ids) => {
-      const starts = ids.map((id) => new Promise<void>((taken) => this.#made.push({ id, term, taken })));
-      if (ids.length > 0) this.#pool.nudge(ids.length);
-      return Promise.all(starts);
-    });
-    const settled = claim.catch(ignore);
-    this.#claims.add(settled);
-    await claim.finally(() => this.#claims.delete(settled));
-    await new Promise(setImmediate);
+    const job = { task_id: this.#options.taskId, job_queue_id: null, payload: {}, attempts: 1 };
+    await this.#fillSlots(async () => (await make(this.id)).map((id) => () => [{ ...job, id }]));
   }
 
   /** Resolves when the claims now under way have come back, and their jobs have started. */
@@ -90,34 +84,37 @@ export class JobPool {
 
   /** Resolves when the running jobs have ended. */
   async stop(): Promise<void> {
-    this.#stopped = true;
     await this.#pool.gracefulShutdown();
+  }
+
+  async #fillSlots(prepare: () => Promise<Offer[]>): Promise<boolean> {
+    const term = this.#options.term();
+    // If the lease lapses meanwhile, another worker may have the job by now.
+    const leased = (): boolean => term !== undefined && !this.#options.lapsedSince(term);
+    const fill = (offer: Offer): Promise<boolean> =>
+      new Promise((resolve) => {
+        this.#offers.push(async (query) => {
+          const offered = leased() ? await offer(query) : [];
+          const rows = leased() ? offered : [];
+          resolve(rows.length > 0);
+          return rows;
+        });
+      });
+    const claim = prepare().then((offers) => {
+      const filled = offers.map(fill);
+      if (filled.length > 0) this.#pool.nudge(filled.length);
+      return Promise.all(filled);
+    });
+    const settled = claim.catch(ignore);
+    this.#claims.add(settled);
+    const filled = await claim.finally(() => this.#claims.delete(settled));
+    await new Promise(setImmediate);
+    return filled.every(Boolean);
   }
 
   async #query(query: pg.QueryConfig): Promise<{ rows: unknown[] }> {
     if (!query.name?.startsWith("get_job")) return { rows: await this.#send(query) };
-
-    const made = this.#made.shift();
-    if (made) {
-      made.taken();
-      const job = {
-        id: made.id,
-        task_id: this.#options.taskId,
-        job_queue_id: null,
-        payload: {},
-        attempts: 1,
-      };
-      return { rows: made.term === undefined || this.#options.lapsedSince(made.term) ? [] : [job] };
-    }
-    const term = this.#options.term();
-    if (term === undefined || this.#announced === 0) return { rows: [] };
-    this.#announced--;
-    const claim = this.#send(query);
-    this.#claims.add(claim);
-    const rows = await claim;
-    this.#claims.delete(claim);
-    // If the lease lapsed meanwhile, another worker may have the job by now.
-    return { rows: this.#options.lapsedSince(term) ? [] : rows };
+    return { rows: (await this.#offers.shift()?.(query)) ?? [] };
   }
 
   async #send({ text, values, name }: pg.QueryConfig): Promise<unknown[]> {

@@ -4,27 +4,38 @@ import type { Context, Queryable, RowEvent } from "../handler/define.ts";
 import type { ResolvedHandler } from "../handler/resolve.ts";
 import type { Deadline } from "../time.ts";
 
-const UNMADE = Symbol("made when first used");
-
-/**
- * Makes the parts of a handler's context only if they are used, since most calls use few of them. They must
- * be its own properties, so that `{ ...ctx }` keeps them, and a proxy is far cheaper to make than three getters.
- */
-class LazyContext implements ProxyHandler<Context> {
+/** What a handler is given. Its parts are made only if used, since most calls use few of them. */
+class CallContext implements Context {
+  declare db: Queryable;
+  declare log: Logger;
+  declare signal: AbortSignal;
   readonly #call: Call;
 
-  static of(call: Call): Context {
-    const blank: unknown = { db: UNMADE, log: UNMADE, signal: UNMADE };
-    return new Proxy(blank as Context, new LazyContext(call));
-  }
+  // They are the object's own properties, so that `{ ...ctx }` keeps them.
+  static readonly #db = {
+    enumerable: true,
+    get(this: CallContext) {
+      return this.#call.db;
+    },
+  };
+  static readonly #log = {
+    enumerable: true,
+    get(this: CallContext) {
+      return this.#call.log;
+    },
+  };
+  static readonly #signal = {
+    enumerable: true,
+    get(this: CallContext) {
+      return this.#call.signal;
+    },
+  };
 
-  private constructor(call: Call) {
+  constructor(call: Call) {
     this.#call = call;
-  }
-
-  get(context: Context, name: keyof Context): unknown {
-    const part: unknown = context[name];
-    return part === UNMADE ? this.#call[name] : part;
+    Object.defineProperty(this, "db", CallContext.#db);
+    Object.defineProperty(this, "log", CallContext.#log);
+    Object.defineProperty(this, "signal", CallContext.#signal);
   }
 }
 
@@ -88,7 +99,7 @@ export class Call {
         this.abort(error);
       });
       try {
-        Promise.resolve(handler.call(this.#events, LazyContext.of(this))).then(() => {
+        Promise.resolve(handler.call(this.#events, new CallContext(this))).then(() => {
           end();
           resolve();
         }, fail);

@@ -3,7 +3,7 @@ import type { Database } from "../database/database.ts";
 interface Batch {
   ids: string[];
   ends: number[];
-  saved: Promise<[held: boolean | null][]>;
+  saved: Promise<Map<string, boolean | null>>;
 }
 
 /** Settles in one query those of a handler's jobs that end together, having handled every event. */
@@ -19,19 +19,21 @@ export class Finisher {
   async finish(jobId: string, last: number): Promise<boolean | null> {
     this.#open ??= { ids: [], ends: [], saved: new Promise(setImmediate).then(() => this.#save()) };
     const { ids, ends, saved } = this.#open;
-    const at = ids.push(jobId) - 1;
+    ids.push(jobId);
     ends.push(last);
-    return (await saved)[at]?.[0] ?? null;
+    return (await saved).get(jobId) ?? null;
   }
 
-  #save(): Batch["saved"] {
+  async #save(): Batch["saved"] {
     const { ids, ends } = this.#open as Batch;
     this.#open = undefined;
-    return this.#database.rows(
-      `select rowcall.settle(id, last, null, '{}', last + 1, '{}')
-       from unnest($1::bigint[], $2::int[]) with ordinality job(id, last, n) order by n`,
+    // Whatever locks several jobs goes by their ids, so that it cannot deadlock.
+    const rows = await this.#database.rows<[string, boolean | null]>(
+      `select id, rowcall.settle(id, last, null, '{}', last + 1, '{}')
+       from unnest($1::bigint[], $2::int[]) job(id, last) order by id`,
       [ids, ends],
       { name: "rowcall_finish", rowMode: "array", timeoutMs: 20_000 },
     );
+    return new Map(rows);
   }
 }

@@ -177,9 +177,8 @@ export class Engine {
         [active.map(({ registration }) => registration.id)],
         { name: "rowcall_poll", timeoutMs: 10_000 },
       );
-      for (const { registration, dispatcher, pool } of active) {
-        const waiting = unclaimed.filter((id) => id === registration.id).length;
-        if (waiting > 0) pool.claim(waiting);
+      for (const { registration, dispatcher } of active) {
+        dispatcher.jobsAbandoned(unclaimed.filter((id) => id === registration.id).length);
         if (due.includes(registration.id)) dispatcher.wake();
       }
       this.#polledAt = performance.now();

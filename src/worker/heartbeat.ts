@@ -166,7 +166,7 @@ export class Heartbeat {
     if (confirmed.length === 0) return 0;
     return value<number>(
       this.#shared.database,
-      "select count(*) filter (where rowcall.requeue(job))::int from unnest($1::bigint[]) job",
+      "select count(*) filter (where rowcall.requeue(job))::int from (select unnest($1::bigint[]) job order by 1) j",
       [confirmed],
       { timeoutMs: 20_000 },
     );

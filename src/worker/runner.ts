@@ -96,6 +96,7 @@ export class Runner {
           this.#dispatched = undefined;
         }
       },
+      recoverJobs: (count) => this.pool.claim(count),
       onError: trouble.report,
     });
   }

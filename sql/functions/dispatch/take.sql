@@ -19,7 +19,10 @@ begin
   into id, op, at, shape, row_text, old_text, origin, cause, ahead, from_cursor, snapshot
   from rowcall.cursor c, lateral (select * from rowcall.unseen(c.stream, c.seen) limit 2) e
   where c.handler_id = handler and c.stream = rowcall.stream(c.table_id, rowcall.era())
-    and c.upto is null and c.backfill_xid is null and c.replay_since is null;
+    and c.upto is null and c.backfill_xid is null and c.replay_since is null
+    -- Only the state tells the worker of these.
+    and not exists (select from rowcall.held w where w.handler_id = handler and w.due_at < 'infinity')
+    and not exists (select from rowcall.backfill b where b.handler_id = handler and b.finished_at is null and b.error is null);
 
   if ahead = 1 and strpos(ops, op::text) > 0 and origin is distinct from 'rowcall:import' then
     job_keys := rowcall.plain_key(ordering, shape, row_text);

@@ -17,7 +17,7 @@ begin
   from (
     select job from rowcall.claims()
     where lost or (pool is not null and not exists (select from rowcall.worker w where pool = any (w.pools)))
-    offset 0
+    order by job offset 0
   ) c;
   perform rowcall.tidy_claims();
   return requeued;
