@@ -1,4 +1,14 @@
 import { defineConfig } from "vitest/config";
+import { BaseSequencer } from "vitest/node";
+
+/** The fault tests mostly wait for leases to run out, which costs nothing while other files run. */
+class FaultsFirst extends BaseSequencer {
+  override async sort(files) {
+    const sorted = await super.sort(files);
+    const faults = sorted.filter(({ moduleId }) => moduleId.endsWith("faults.test.ts"));
+    return [...new Set([...faults, ...sorted])];
+  }
+}
 
 const common = {
   globalSetup: ["test/support/cluster.ts"],
@@ -13,6 +23,7 @@ export default defineConfig({
   test: {
     // Most tests wait on Postgres or on another process, so more of them can run than there are cores.
     maxWorkers: 3,
+    sequence: { sequencer: FaultsFirst },
     projects: [
       {
         test: {

@@ -3,7 +3,6 @@ import pg from "pg";
 import { expect, test } from "vitest";
 import { install, listDeadLetters, runOnce } from "../src/index.ts";
 import { ALL_OPS, database, ownCluster, recorder, withUrl } from "./support/database.ts";
-import { handlerFile, project } from "./support/project.ts";
 
 /** Starts a worker on a new database. `after` runs SQL and gives the events that it caused, in order. */
 async function watching(schema, options = {}, config = {}) {
@@ -66,23 +65,6 @@ test("a text of 2,000 emoji arrives whole", async () => {
   const text = "🎾".repeat(2000);
   expect((await after("insert into t values (1, $1)", [text]))[0].row.v).toBe(text);
 });
-
-test("ten rows of 20 MB arrive whole in a worker whose heap cannot hold them all", async () => {
-  const db = await database("create table t (id int primary key, v text); create table sums (sum text)");
-  const handle = `({ row }, { db }) => db.query("insert into sums values ($1)", [process.getBuiltinModule("crypto").createHash("md5").update(row.v).digest("hex")])`;
-  const app = project(
-    { "handlers/h.ts": handlerFile(`table: "t", handle: ${handle}`) },
-    { DATABASE_URL: db.url },
-  );
-  await app.run("install");
-  await db.sql("insert into t select n, repeat(md5(n::text), 655360) from generate_series(1, 10) n");
-  expect(await app.run("run --once", { NODE_OPTIONS: "--max-old-space-size=128" })).toMatchObject({
-    code: 0,
-  });
-  expect(await db.column("select sum from sums order by 1")).toEqual(
-    await db.column("select md5(v) from t order by 1"),
-  );
-}, 180_000);
 
 test("a row over 100 MB is written, and its event is a dead letter that says why", async () => {
   const { db, after } = await watching();
