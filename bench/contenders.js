@@ -140,4 +140,9 @@ export const CONTENDERS = {
     },
   },
   "no trigger": {},
+  "a trigger that only copies the row": {
+    install: (db) =>
+      db.query(`create table log (id bigserial primary key, xid xid8 default pg_current_xact_id(), row_text text);
+        create index on log (xid, id); ${trigger("row", "insert into log (row_text) values (new::text)")}`),
+  },
 };

@@ -29,6 +29,7 @@ export const unattended = {
   columns: ["commits/s"],
   entries: {
     "no trigger": alone("no trigger"),
+    "a trigger that only copies the row": alone("a trigger that only copies the row"),
     Rowcall: alone("Rowcall"),
     "Rowcall, 50 handlers on the table": alone("Rowcall", { handlers: 50 }),
     "pg-boss": alone("pg-boss"),

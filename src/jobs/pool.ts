@@ -113,6 +113,8 @@ export class JobPool {
   }
 
   async #query(query: pg.QueryConfig): Promise<{ rows: unknown[] }> {
+    // Each pool would look for locks that are hours old, but the heartbeat frees them in seconds.
+    if (query.name?.startsWith("clear_stale_locks")) return { rows: [] };
     if (!query.name?.startsWith("get_job")) return { rows: await this.#send(query) };
     return { rows: (await this.#offers.shift()?.(query)) ?? [] };
   }

@@ -104,7 +104,7 @@ export class Heartbeat {
       database,
       "select rowcall.heartbeat(json_populate_record(null::rowcall.worker, $1), $2, $3)",
       [JSON.stringify(me), this.#leaseMs, this.#runners.map(({ registration }) => registration.id)],
-      { timeoutMs },
+      { name: "rowcall_heartbeat", timeoutMs },
     );
     checkFormat(reply.format);
     lease.renew(sentAt);
@@ -113,7 +113,10 @@ export class Heartbeat {
     let requeued = await this.#requeueStrays(reply.claimed);
     if (performance.now() >= this.#reapAfter) {
       const gone = reply.neighbours.filter(({ pid }) => hasExited(pid)).map(({ id }) => id);
-      requeued += await value<number>(database, "select rowcall.reap($1)", [gone], { timeoutMs });
+      requeued += await value<number>(database, "select rowcall.reap($1)", [gone], {
+        name: "rowcall_reap",
+        timeoutMs,
+      });
     }
     if (requeued > 0) log.info(`Recovered ${requeued} unfinished ${requeued === 1 ? "job" : "jobs"}.`);
     if (requeued > 0 || resumed || !hadLease) this.#hooks.onWork();
