@@ -54,7 +54,7 @@ export const unattended = {
 const PEERS = [PER_ROW, `${PER_ROW}, tuned`];
 
 export const attended = {
-  title: "The same, with the worker running",
+  title: "Single-row commits from 16 writers, with the worker running",
   columns: ["commits/s", "ms behind at the end"],
   entries: Object.fromEntries(["Rowcall", ...PEERS, "pg-boss"].map((name) => [name, withWorker(name)])),
   targets: (of) => [
