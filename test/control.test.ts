@@ -11,7 +11,17 @@ import {
   resume,
   runOnce,
 } from "../src/index.ts";
-import { ALL_OPS, database, gate, range, recorder, sorted, T, until } from "./support/database.ts";
+import {
+  ALL_OPS,
+  database,
+  gate,
+  ownCluster,
+  range,
+  recorder,
+  sorted,
+  T,
+  until,
+} from "./support/database.ts";
 
 const filled = (rows) =>
   database(`create table t (id int primary key, v int); insert into t select generate_series(1, ${rows}), 0`);
@@ -194,7 +204,8 @@ test("nothing unread, retrying or dead is pruned, nor what an old transaction co
 });
 
 test("under a steady load, the log's size on disk levels off", async () => {
-  const db = await database();
+  // On Postgres 14, an open transaction in another test's database would keep some space from being reused.
+  const db = await database(undefined, { cluster: await ownCluster() });
   const options = { ...db.config, handlers: [recorder({ on: ["update"] }).handler], retentionDays: 0 };
   await install(options);
   await db.sql("insert into t select generate_series(1, 3000)");
