@@ -42,7 +42,7 @@ export class Dispatcher {
   #timer: NodeJS.Timeout | undefined;
   /** Whether the last look found at most one event, so that the next may well find just one. */
   #trickling = false;
-  #abandonedJobs = 0;
+  #unclaimedJobs = 0;
   #heldAreDue = false;
   #heldHadLastTurn = false;
   /** The least to read, which grows while what is read cannot fill the free slots. */
@@ -79,8 +79,8 @@ export class Dispatcher {
   }
 
   /** Other workers have left this many jobs. They are started from here, so that no slot is given twice. */
-  jobsAbandoned(count: number): void {
-    this.#abandonedJobs = count;
+  jobsUnclaimed(count: number): void {
+    this.#unclaimedJobs = count;
     if (count > 0) this.wake();
   }
 
@@ -130,10 +130,10 @@ export class Dispatcher {
   async #step(): Promise<boolean> {
     const { cursor, pace, freeSlots, recoverJobs } = this.#options;
     const slots = freeSlots();
-    if (this.#abandonedJobs > 0) {
-      const count = Math.min(this.#abandonedJobs, slots);
-      this.#abandonedJobs -= count;
-      if (!(await recoverJobs(count))) this.#abandonedJobs = 0;
+    if (this.#unclaimedJobs > 0) {
+      const count = Math.min(this.#unclaimedJobs, slots);
+      this.#unclaimedJobs -= count;
+      if (!(await recoverJobs(count))) this.#unclaimedJobs = 0;
       return true;
     }
 

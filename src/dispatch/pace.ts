@@ -18,7 +18,7 @@ export class Pace {
   }
 
   /** `yieldedMs` is the part of `ms` in which the job stood aside for other work. */
-  record(events: number, ms: number, yieldedMs = 0): void {
+  record(events: number, ms: number, yieldedMs: number): void {
     if (events === 0) return;
     this.msPerEvent = this.#blend(this.msPerEvent, ms / events);
     this.#ownMsPerEvent = this.#blend(this.#ownMsPerEvent, (ms - yieldedMs) / events);

@@ -76,8 +76,7 @@ export class Job {
 
   /** Lets the running call finish, and hands the rest back. */
   halt(): void {
-    this.#halted ??= new AbortController();
-    this.#halted.abort();
+    this.#halting.abort();
   }
 
   /** Also asks the running call to stop, since another worker may be running its event. */
@@ -120,9 +119,9 @@ export class Job {
     return ledger.eventsHeld;
   }
 
-  get #halting(): AbortSignal {
+  get #halting(): AbortController {
     this.#halted ??= new AbortController();
-    return this.#halted.signal;
+    return this.#halted;
   }
 
   async #trySuspect(items: readonly Item[]): Promise<void> {
@@ -178,7 +177,7 @@ export class Job {
           await ledger.checkpoint();
         }
         if (msPerEvent > 0) {
-          await waitForTurn(database, { handlerId, events: events.length, msPerEvent }, this.#halting);
+          await waitForTurn(database, { handlerId, events: events.length, msPerEvent }, this.#halting.signal);
         }
         if (this.#mustStop(first)) return;
         const calledAt = observer ? performance.now() : 0;
@@ -263,7 +262,7 @@ export class Job {
       handler: handler.name,
       eventId,
       cause,
-      halted: this.#halting,
+      halted: this.#halting.signal,
       calls: new Map(),
     });
   }

@@ -178,7 +178,7 @@ export class Engine {
         { name: "rowcall_poll", timeoutMs: 10_000 },
       );
       for (const { registration, dispatcher } of active) {
-        dispatcher.jobsAbandoned(unclaimed.filter((id) => id === registration.id).length);
+        dispatcher.jobsUnclaimed(unclaimed.filter((id) => id === registration.id).length);
         if (due.includes(registration.id)) dispatcher.wake();
       }
       this.#polledAt = performance.now();
