@@ -1,7 +1,6 @@
-import type { DeadLetters, Overview } from "../src/admin/contract.ts";
+import type { DeadLetters, Overview } from "../src/servers/admin/contract.ts";
 import { type Child, h } from "./dom.ts";
-import type { Act } from "./main.ts";
-import { ago, attempts, count, diff, empty, link, number, pill } from "./parts.ts";
+import { type Act, ago, attempts, count, diff, empty, link, number, pill } from "./parts.ts";
 
 const selected = new Set<string>();
 

@@ -1,12 +1,9 @@
-import type { DeadLetters, History, Overview } from "../src/admin/contract.ts";
+import type { DeadLetters, History, Overview } from "../src/servers/admin/contract.ts";
 import { deadView } from "./dead.ts";
 import { type Child, h, morph } from "./dom.ts";
 import { overviewView } from "./overview.ts";
-import { number } from "./parts.ts";
+import { type Act, number } from "./parts.ts";
 import { rowView } from "./row.ts";
-
-/** Posts to the server, and shows the message made from the count that it answers. */
-export type Act = (path: string, body: object, message: (count: number) => string) => Promise<void>;
 
 const REFRESH_MS = 1500;
 const VIEWS = { "": "Overview", row: "Rows", dead: "Dead letters" };

@@ -1,8 +1,7 @@
-import type { HandlerCard, Overview } from "../src/admin/contract.ts";
-import type { SourceStatus } from "../src/control/status-types.ts";
+import type { SourceStatus } from "../src/commands/status-types.ts";
+import type { HandlerCard, Overview } from "../src/servers/admin/contract.ts";
 import { type Child, h } from "./dom.ts";
-import type { Act } from "./main.ts";
-import { ago, count, duration, empty, link, number, pill, section, type Tone } from "./parts.ts";
+import { type Act, ago, count, duration, empty, link, number, pill, section, type Tone } from "./parts.ts";
 
 const HEIGHT = 44;
 const sum = (values: number[]): number => values.reduce((a, b) => a + b, 0);

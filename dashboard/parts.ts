@@ -1,5 +1,8 @@
-import type { Attempt, Change } from "../src/admin/contract.ts";
+import type { Attempt, Change } from "../src/servers/admin/contract.ts";
 import { type Child, h } from "./dom.ts";
+
+/** Posts to the server, and shows the message made from the count that it answers. */
+export type Act = (path: string, body: object, message: (count: number) => string) => Promise<void>;
 
 export type Tone = "good" | "warn" | "bad" | "busy" | "plain";
 

@@ -1,7 +1,6 @@
-import type { History, Outcome, Overview } from "../src/admin/contract.ts";
+import type { History, Outcome, Overview } from "../src/servers/admin/contract.ts";
 import { type Child, h } from "./dom.ts";
-import type { Act } from "./main.ts";
-import { ago, attempts, diff, empty, link, pill, type Tone } from "./parts.ts";
+import { type Act, ago, attempts, diff, empty, link, pill, type Tone } from "./parts.ts";
 
 const OUTCOMES: Record<Outcome, [Tone, label: string, note?: string]> = {
   handled: ["good", "Handled"],

@@ -1,6 +1,6 @@
-import { codeOf } from "../src/errors.ts";
-import { PermanentError } from "../src/handler/outcomes.ts";
-import { neverConnected } from "../src/sources/failures.ts";
+import { codeOf } from "../src/core/common/errors.ts";
+import { PermanentError } from "../src/core/handler/outcomes.ts";
+import { neverConnected } from "../src/sources/engine/failures.ts";
 
 // Twilio's own messages quote the phone number, which must stay out of the logs.
 const PERMANENT: Record<string, string> = {

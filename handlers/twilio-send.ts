@@ -1,8 +1,13 @@
-import { checkOptions, isObject, required, rule, wholeNumber } from "../src/check.ts";
-import { codeOf, RowcallError } from "../src/errors.ts";
-import { defineHandler, type Handler, type HandlerOptions, type Queryable } from "../src/handler/define.ts";
-import { RetryAfterError } from "../src/handler/outcomes.ts";
-import { CLOCK_SKEW_MS, sameText } from "../src/providers/twilio/same-text.ts";
+import { checkOptions, isObject, required, rule, wholeNumber } from "../src/core/common/check.ts";
+import { codeOf, RowcallError } from "../src/core/common/errors.ts";
+import {
+  defineHandler,
+  type Handler,
+  type HandlerOptions,
+  type Queryable,
+} from "../src/core/handler/define.ts";
+import { RetryAfterError } from "../src/core/handler/outcomes.ts";
+import { CLOCK_SKEW_MS, sameText } from "../src/sources/twilio/same-text.ts";
 import { toHandlerError, wasRefused } from "./twilio-errors.ts";
 
 interface ListedMessage {

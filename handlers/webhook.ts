@@ -1,16 +1,16 @@
 import { createHmac } from "node:crypto";
-import { checkOptions, isObject, required, rule } from "../src/check.ts";
-import { value } from "../src/database/database.ts";
-import { codeOf } from "../src/errors.ts";
-import { scopeOf } from "../src/handler/built-in.ts";
+import { checkOptions, isObject, required, rule } from "../src/core/common/check.ts";
+import { codeOf } from "../src/core/common/errors.ts";
+import { value } from "../src/core/database/database.ts";
+import { scopeOf } from "../src/core/handler/built-in.ts";
 import {
   type AnyRow,
   defineHandler,
   type Handler,
   type HandlerOptions,
   type Op,
-} from "../src/handler/define.ts";
-import { PermanentError, RetryAfterError } from "../src/handler/outcomes.ts";
+} from "../src/core/handler/define.ts";
+import { PermanentError, RetryAfterError } from "../src/core/handler/outcomes.ts";
 
 type Passed = Omit<HandlerOptions<AnyRow, Op>, "handle" | "handleBatch" | "batchSize" | "transaction">;
 

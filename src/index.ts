@@ -2,34 +2,34 @@
 
 // Writing handlers
 
-export type { Context, Handler, Op, Queryable, RowEvent, Tables } from "./handler/define.ts";
-export { defineHandler } from "./handler/define.ts";
-export { PermanentError, RetryAfterError } from "./handler/outcomes.ts";
-export type {} from "./providers/tables.ts";
-export { generateTypes } from "./types/generate.ts";
+export { generateTypes } from "./commands/types/generate.ts";
+export type { Context, Handler, Op, Queryable, RowEvent, Tables } from "./core/handler/define.ts";
+export { defineHandler } from "./core/handler/define.ts";
+export { PermanentError, RetryAfterError } from "./core/handler/outcomes.ts";
+export type {} from "./sources/tables.ts";
 
 // Setting up and running
 
-export { type Config, defineConfig, type Source } from "./config.ts";
-export { install } from "./control/install.ts";
-export { runOnce, startWorker, type Worker } from "./control/worker.ts";
-export { RowcallError } from "./errors.ts";
-export { uninstall } from "./install/uninstall.ts";
+export { install } from "./commands/install.ts";
+export { uninstall } from "./commands/uninstall.ts";
+export { RowcallError } from "./core/common/errors.ts";
+export { type Config, defineConfig, type Source } from "./project/config.ts";
+export { runOnce, startWorker, type Worker } from "./start/worker.ts";
 
 // Sources
 
-export { removeSource } from "./control/remove-source.ts";
-export { sync } from "./control/sync.ts";
-export { webhookReceiver } from "./http/webhooks.ts";
-export { RefusedError } from "./sources/failures.ts";
+export { removeSource } from "./commands/remove-source.ts";
+export { sync } from "./commands/sync.ts";
+export { webhookReceiver } from "./servers/webhooks.ts";
+export { RefusedError } from "./sources/engine/failures.ts";
 export { mutate } from "./sources/mutate/mutate.ts";
 
 // Operating
 
-export { backfill } from "./control/backfill.ts";
-export { type DeadLetter, discardDeadLetters, listDeadLetters, retryDeadLetters } from "./control/dead.ts";
-export { doctor } from "./control/doctor.ts";
-export { pause, resume } from "./control/pause.ts";
-export { replay } from "./control/replay.ts";
-export { removeHandler, renameHandler } from "./control/retire.ts";
-export { status } from "./control/status.ts";
+export { backfill } from "./commands/backfill.ts";
+export { type DeadLetter, discardDeadLetters, listDeadLetters, retryDeadLetters } from "./commands/dead.ts";
+export { doctor } from "./commands/doctor.ts";
+export { pause, resume } from "./commands/pause.ts";
+export { replay } from "./commands/replay.ts";
+export { removeHandler, renameHandler } from "./commands/retire.ts";
+export { status } from "./commands/status.ts";

@@ -2,7 +2,7 @@ import { setImmediate as turn } from "node:timers/promises";
 import { sql } from "drizzle-orm";
 import { drizzle } from "drizzle-orm/node-postgres";
 import { expect, test } from "vitest";
-import { resolveHandler } from "../src/handler/resolve.ts";
+import { resolveHandler } from "../src/core/handler/resolve.ts";
 import {
   defineHandler,
   install,

@@ -1,7 +1,7 @@
 import { run as runGraphile } from "graphile-worker";
 import { expect, test } from "vitest";
+import { silent } from "../src/core/4-queue/migrate.ts";
 import { doctor, install, removeHandler, renameHandler, runOnce, status, uninstall } from "../src/index.ts";
-import { silent } from "../src/jobs/migrate.ts";
 import { ALL_OPS, database, range, recorder, sorted, T, until, withUrl } from "./support/database.ts";
 import { COPYING, handlerFile, project, WITH_EFFECTS } from "./support/project.ts";
 

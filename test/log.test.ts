@@ -1,6 +1,6 @@
 import { stripVTControlCharacters } from "node:util";
 import { expect, test } from "vitest";
-import { createLogger } from "../src/log.ts";
+import { createLogger } from "../src/core/common/logger.ts";
 
 function logTo(isTTY, message) {
   let written = "";

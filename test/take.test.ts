@@ -1,8 +1,8 @@
 // The short cut by which a lone live event is read and dispatched in one query.
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { keyOf } from "../src/event/key.ts";
-import { Shapes } from "../src/event/shape.ts";
+import { Shapes } from "../src/core/1-capture/shape.ts";
+import { keyOf } from "../src/core/3-dispatch/key.ts";
 import { backfill, install, pause, RetryAfterError, resume } from "../src/index.ts";
 import { ALL_OPS, database, gate, recorder } from "./support/database.ts";
 

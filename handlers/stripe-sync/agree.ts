@@ -1,5 +1,5 @@
-import type { AnyRow } from "../../src/handler/define.ts";
-import { isRefusal } from "../../src/sources/failures.ts";
+import type { AnyRow } from "../../src/core/handler/define.ts";
+import { isRefusal } from "../../src/sources/engine/failures.ts";
 import type { Base, Link } from "./links.ts";
 import { canonical, type Field, PRICE } from "./mapping.ts";
 import { type Merged, merge } from "./merge.ts";

@@ -1,5 +1,5 @@
-import type { AnyRow, Queryable } from "../../src/handler/define.ts";
-import type { Session } from "../../src/sources/session.ts";
+import type { AnyRow, Queryable } from "../../src/core/handler/define.ts";
+import type { Session } from "../../src/sources/engine/session.ts";
 
 /** What both sides were when they last agreed. */
 export interface Base {

@@ -7,13 +7,13 @@ import {
   type Rules,
   required,
   rule,
-} from "../../src/check.ts";
-import type { Source } from "../../src/config.ts";
-import { RowcallError } from "../../src/errors.ts";
-import type { AnyRow, HandlerOptions, Queryable } from "../../src/handler/define.ts";
-import type { StripeWrites } from "../../src/providers/stripe/writer.ts";
+} from "../../src/core/common/check.ts";
+import { RowcallError } from "../../src/core/common/errors.ts";
+import type { AnyRow, HandlerOptions, Queryable } from "../../src/core/handler/define.ts";
+import type { Source } from "../../src/project/config.ts";
+import type { Provider } from "../../src/sources/engine/provider.ts";
 import { writable } from "../../src/sources/mutate/apply.ts";
-import type { Provider } from "../../src/sources/provider.ts";
+import type { StripeWrites } from "../../src/sources/stripe/writer.ts";
 
 type Direction = "both" | "toStripe" | "fromStripe";
 

@@ -1,4 +1,4 @@
-import type { AnyRow, Queryable } from "../../src/handler/define.ts";
+import type { AnyRow, Queryable } from "../../src/core/handler/define.ts";
 import type { Base } from "./links.ts";
 import { canonical, type Field } from "./mapping.ts";
 

@@ -1,6 +1,6 @@
-import type { AnyRow } from "../../src/handler/define.ts";
-import { PermanentError } from "../../src/handler/outcomes.ts";
-import { isRefusal } from "../../src/sources/failures.ts";
+import type { AnyRow } from "../../src/core/handler/define.ts";
+import { PermanentError } from "../../src/core/handler/outcomes.ts";
+import { isRefusal } from "../../src/sources/engine/failures.ts";
 import type { Base, Link } from "./links.ts";
 import { canonical, PRICE } from "./mapping.ts";
 import { allFields, inUse, isActive, outgoing, type Parts, recordOf } from "./parts.ts";

@@ -1,4 +1,4 @@
-import type { AnyRow, Queryable } from "../../src/handler/define.ts";
+import type { AnyRow, Queryable } from "../../src/core/handler/define.ts";
 import type { Links } from "./links.ts";
 import type { Field, Mapping } from "./mapping.ts";
 import type { Remote, StripeSide } from "./stripe-side.ts";

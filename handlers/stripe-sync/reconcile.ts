@@ -1,4 +1,4 @@
-import type { AnyRow, RowEvent } from "../../src/handler/define.ts";
+import type { AnyRow, RowEvent } from "../../src/core/handler/define.ts";
 import { agree, isEmpty, plan } from "./agree.ts";
 import type { Link } from "./links.ts";
 import { finishCreate, insertRow, matchingRows, pairRow } from "./pair.ts";

@@ -1,12 +1,12 @@
 import pg from "pg";
-import { value } from "../../src/database/database.ts";
-import type { AnyRow } from "../../src/handler/define.ts";
-import { valueAt } from "../../src/sources/columns.ts";
-import { isMissing, isRefusal } from "../../src/sources/failures.ts";
+import { value } from "../../src/core/database/database.ts";
+import type { AnyRow } from "../../src/core/handler/define.ts";
+import { valueAt } from "../../src/sources/engine/columns.ts";
+import { isMissing, isRefusal } from "../../src/sources/engine/failures.ts";
+import { fetchObject } from "../../src/sources/engine/observe.ts";
+import { type Data, named } from "../../src/sources/engine/provider.ts";
+import type { Session } from "../../src/sources/engine/session.ts";
 import { applyMutation } from "../../src/sources/mutate/apply.ts";
-import { fetchObject } from "../../src/sources/observe.ts";
-import { type Data, named } from "../../src/sources/provider.ts";
-import type { Session } from "../../src/sources/session.ts";
 import { canonical, type Mapping, nest, PRICE } from "./mapping.ts";
 
 /** An object as the synced tables have it. A product's `default_price` is the price itself, or null. */

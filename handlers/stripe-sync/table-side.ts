@@ -1,8 +1,8 @@
 import pg from "pg";
-import { codeOf } from "../../src/errors.ts";
-import type { AnyRow, Queryable } from "../../src/handler/define.ts";
-import { PermanentError } from "../../src/handler/outcomes.ts";
-import type { Relation } from "../../src/install/relation.ts";
+import { codeOf } from "../../src/core/common/errors.ts";
+import type { Relation } from "../../src/core/database/relation.ts";
+import type { AnyRow, Queryable } from "../../src/core/handler/define.ts";
+import { PermanentError } from "../../src/core/handler/outcomes.ts";
 import type { Mapping } from "./mapping.ts";
 
 const quote = pg.escapeIdentifier;

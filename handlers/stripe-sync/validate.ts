@@ -1,5 +1,5 @@
-import type { AnyRow } from "../../src/handler/define.ts";
-import { PermanentError } from "../../src/handler/outcomes.ts";
+import type { AnyRow } from "../../src/core/handler/define.ts";
+import { PermanentError } from "../../src/core/handler/outcomes.ts";
 
 /** The part of standardschema.dev that is used. */
 interface StandardSchema {

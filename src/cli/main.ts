@@ -1,7 +1,7 @@
 #!/usr/bin/env node
 import { Command } from "commander";
-import { codeOf, messageOf } from "../errors.ts";
-import { VERSION } from "../package.ts";
+import { codeOf, messageOf } from "../core/common/errors.ts";
+import { VERSION } from "../core/common/package.ts";
 import { addDead } from "./commands/dead.ts";
 import { addDev } from "./commands/dev.ts";
 import { addHandler, addPause } from "./commands/handler.ts";
@@ -12,7 +12,7 @@ import { addRun } from "./commands/run.ts";
 import { addDoctor, addStatus } from "./commands/status.ts";
 import { addSource, addSync } from "./commands/sync.ts";
 import { addTypes } from "./commands/types.ts";
-import { printError } from "./output.ts";
+import { printError } from "./support/output.ts";
 
 const program = new Command("rowcall")
   .description("Run your TypeScript when a Postgres row changes, and miss none.")

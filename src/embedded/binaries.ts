@@ -2,7 +2,7 @@ import { spawnSync } from "node:child_process";
 import { cpSync, existsSync, readFileSync, renameSync, rmSync, symlinkSync } from "node:fs";
 import { createRequire } from "node:module";
 import { basename, dirname, join } from "node:path";
-import { RowcallError } from "../errors.ts";
+import { RowcallError } from "../core/common/errors.ts";
 
 /** Whom to run Postgres as: empty, unless this process is root, as which Postgres refuses to run. */
 export type Account = { uid?: number; gid?: number };

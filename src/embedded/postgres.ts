@@ -14,7 +14,7 @@ import {
 import { type AddressInfo, createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
-import { RowcallError } from "../errors.ts";
+import { RowcallError } from "../core/common/errors.ts";
 import { type Account, canReach, findPostgres, postgresAccount, usableBin } from "./binaries.ts";
 
 export interface PostgresOptions {

@@ -1,18 +1,18 @@
 import type { Logger } from "pino";
-import type { Config } from "../config.ts";
-import { type Database, value } from "../database/database.ts";
-import { codeOf, messageOf } from "../errors.ts";
-import { type Scope, scopeOf, withBuiltIn } from "../handler/built-in.ts";
-import { defineHandler, type Handler } from "../handler/define.ts";
-import { RetryAfterError } from "../handler/outcomes.ts";
-import { doubling } from "../handler/resolve.ts";
-import { sleep } from "../time.ts";
-import { applyNotice, unseen } from "./observe.ts";
+import { codeOf, messageOf } from "../core/common/errors.ts";
+import { sleep } from "../core/common/time.ts";
+import { type Database, value } from "../core/database/database.ts";
+import { type Scope, scopeOf, withBuiltIn } from "../core/handler/built-in.ts";
+import { defineHandler, type Handler } from "../core/handler/define.ts";
+import { RetryAfterError } from "../core/handler/outcomes.ts";
+import { doubling } from "../core/handler/resolve.ts";
+import type { Config } from "../project/config.ts";
+import { applyNotice, unseen } from "./engine/observe.ts";
+import type { Notice, Provider } from "./engine/provider.ts";
+import { openSession } from "./engine/session.ts";
+import { relationsOf, tableStatements } from "./engine/tables.ts";
 import { runPass, THIS_PASS } from "./passes/run.ts";
 import type { PassName } from "./passes/step.ts";
-import type { Notice, Provider } from "./provider.ts";
-import { openSession } from "./session.ts";
-import { relationsOf, tableStatements } from "./tables.ts";
 
 const TASKS = { name: "rowcall.source_task", columns: ["source", "key", "task"], primaryKey: [] };
 

@@ -1,13 +1,13 @@
 import { readFileSync } from "node:fs";
 import pg from "pg";
-import type { Config } from "../config.ts";
-import { install } from "../control/install.ts";
-import { startWorker } from "../control/worker.ts";
-import { Database, ignore, value } from "../database/database.ts";
+import { install } from "../commands/install.ts";
+import { RowcallError } from "../core/common/errors.ts";
+import { createLogger } from "../core/common/logger.ts";
+import { Database, ignore, value } from "../core/database/database.ts";
+import type { AnyRow } from "../core/handler/define.ts";
 import { freePort } from "../embedded/postgres.ts";
-import { RowcallError } from "../errors.ts";
-import type { AnyRow } from "../handler/define.ts";
-import { createLogger } from "../log.ts";
+import type { Config } from "../project/config.ts";
+import { startWorker } from "../start/worker.ts";
 import { startDatabase } from "./database.ts";
 import { addMadeUpEvent, type MadeUpEvent } from "./made-up.ts";
 

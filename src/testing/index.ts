@@ -1,4 +1,4 @@
+export { StripeStandIn } from "../sources/stripe/stand-in/stand-in.ts";
+export { TwilioStandIn } from "../sources/twilio/stand-in/stand-in.ts";
 export { startTestApp, type TestApp } from "./app.ts";
 export { startDatabase } from "./database.ts";
-export { StripeStandIn } from "./stripe/stand-in.ts";
-export { TwilioStandIn } from "./twilio/stand-in.ts";

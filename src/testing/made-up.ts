@@ -1,13 +1,13 @@
 import pg from "pg";
-import type { Database } from "../database/database.ts";
-import { RowcallError } from "../errors.ts";
-import { keyOf } from "../event/key.ts";
-import { EVENT_COLUMNS, type EventColumns, readEvents } from "../event/logged.ts";
-import { isWanted } from "../event/select.ts";
-import { Shapes } from "../event/shape.ts";
-import type { AnyRow, Op } from "../handler/define.ts";
-import { findRegistration } from "../install/registry.ts";
-import { findRelation, requireColumns } from "../install/relation.ts";
+import { EVENT_COLUMNS, type EventColumns, readEvents } from "../core/1-capture/event.ts";
+import { Shapes } from "../core/1-capture/shape.ts";
+import { isWanted } from "../core/3-dispatch/filter.ts";
+import { keyOf } from "../core/3-dispatch/key.ts";
+import { RowcallError } from "../core/common/errors.ts";
+import type { Database } from "../core/database/database.ts";
+import { findRelation, requireColumns } from "../core/database/relation.ts";
+import type { AnyRow, Op } from "../core/handler/define.ts";
+import { findRegistration } from "../core/install/registry.ts";
 
 /** Columns that are left out are null. For an update, `old` needs only the columns that differ. */
 export interface MadeUpEvent {

@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { removeSource, status, sync } from "../../src/index.ts";
-import { stripeSource } from "../../src/providers/stripe/index.ts";
+import { stripeSource } from "../../src/sources/stripe/index.ts";
 import { ALL_OPS, gate, range, recorder, until } from "../support/database.ts";
 import { HOUR_AGO, stripeAccount, syncing } from "../support/sources.ts";
 

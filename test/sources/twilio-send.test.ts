@@ -3,7 +3,7 @@ import { expect, onTestFinished, test } from "vitest";
 import { twilioSend } from "../../handlers/index.ts";
 import { freePort } from "../../src/embedded/postgres.ts";
 import { listDeadLetters, mutate } from "../../src/index.ts";
-import { twilioSource } from "../../src/providers/twilio/index.ts";
+import { twilioSource } from "../../src/sources/twilio/index.ts";
 import { database, range, recorder, until } from "../support/database.ts";
 import { project, withPackages } from "../support/project.ts";
 import { twilioAccount, twilioClient } from "../support/sources.ts";

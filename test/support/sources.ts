@@ -2,8 +2,8 @@ import Stripe from "stripe";
 import twilio from "twilio";
 import { onTestFinished } from "vitest";
 import { freePort } from "../../src/embedded/postgres.ts";
-import { stripeSource } from "../../src/providers/stripe/index.ts";
-import { twilioSource } from "../../src/providers/twilio/index.ts";
+import { stripeSource } from "../../src/sources/stripe/index.ts";
+import { twilioSource } from "../../src/sources/twilio/index.ts";
 import { StripeStandIn, TwilioStandIn } from "../../src/testing/index.ts";
 import { ALL_OPS, database, recorder } from "./database.ts";
 

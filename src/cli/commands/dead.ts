@@ -6,10 +6,10 @@ import {
   isId,
   listDeadLetters,
   retryDeadLetters,
-} from "../../control/dead.ts";
-import { RowcallError } from "../../errors.ts";
-import { settingsOf, wholeNumberFlag } from "../command.ts";
-import { count, print, printJson, printTable } from "../output.ts";
+} from "../../commands/dead.ts";
+import { RowcallError } from "../../core/common/errors.ts";
+import { settingsOf, wholeNumberFlag } from "../support/command.ts";
+import { count, print, printJson, printTable } from "../support/output.ts";
 
 interface Flags {
   handler?: string;

@@ -3,19 +3,25 @@ import { once } from "node:events";
 import { existsSync } from "node:fs";
 import { resolve } from "node:path";
 import type { Command } from "commander";
-import { install } from "../../control/install.ts";
-import { withDatabase } from "../../database/database.ts";
+import { install } from "../../commands/install.ts";
+import { messageOf } from "../../core/common/errors.ts";
+import { sleep } from "../../core/common/time.ts";
+import { withDatabase } from "../../core/database/database.ts";
 import { EmbeddedPostgres, freePort } from "../../embedded/postgres.ts";
-import { messageOf } from "../../errors.ts";
-import { displayPath } from "../../handler/import.ts";
-import { sleep } from "../../time.ts";
-import { type AdminFlags, adminSettings, withAdminFlags } from "../command.ts";
-import { readText } from "../env.ts";
-import { print, printError } from "../output.ts";
-import { sqlPrompt } from "../prompt.ts";
-import { DEV_DIRECTORY, type GlobalFlags, hasDatabase, readSettings, type Settings } from "../settings.ts";
-import { stopSignal } from "../signals.ts";
-import { watchSources } from "../watch.ts";
+import { displayPath } from "../../project/import.ts";
+import { type AdminFlags, adminSettings, withAdminFlags } from "../support/command.ts";
+import { readText } from "../support/env.ts";
+import { print, printError } from "../support/output.ts";
+import { sqlPrompt } from "../support/prompt.ts";
+import {
+  DEV_DIRECTORY,
+  type GlobalFlags,
+  hasDatabase,
+  readSettings,
+  type Settings,
+} from "../support/settings.ts";
+import { stopSignal } from "../support/signals.ts";
+import { watchSources } from "../support/watch.ts";
 import { defaultTypesFile, writeTypes } from "./types.ts";
 
 const DASHBOARD_PORT = 4100;

@@ -1,8 +1,8 @@
 import type { Command } from "commander";
-import { pause, resume } from "../../control/pause.ts";
-import { removeHandler, renameHandler } from "../../control/retire.ts";
-import { settingsOf } from "../command.ts";
-import { print } from "../output.ts";
+import { pause, resume } from "../../commands/pause.ts";
+import { removeHandler, renameHandler } from "../../commands/retire.ts";
+import { settingsOf } from "../support/command.ts";
+import { print } from "../support/output.ts";
 
 export function addPause(program: Command): void {
   for (const [name, description, act, done] of [

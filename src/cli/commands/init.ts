@@ -1,8 +1,8 @@
 import { existsSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import type { Command } from "commander";
-import { PACKAGE_ROOT } from "../../package.ts";
-import { print } from "../output.ts";
+import { PACKAGE_ROOT } from "../../core/common/package.ts";
+import { print } from "../support/output.ts";
 
 const SAMPLE = ["handlers/welcome.ts", "schema.sql", "seed.sql"];
 

@@ -1,8 +1,8 @@
 import type { Command } from "commander";
-import { install } from "../../control/install.ts";
-import { uninstall } from "../../install/uninstall.ts";
-import { settingsOf } from "../command.ts";
-import { print } from "../output.ts";
+import { install } from "../../commands/install.ts";
+import { uninstall } from "../../commands/uninstall.ts";
+import { settingsOf } from "../support/command.ts";
+import { print } from "../support/output.ts";
 
 export function addInstall(program: Command): void {
   program

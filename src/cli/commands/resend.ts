@@ -1,14 +1,14 @@
 import type { Command } from "commander";
-import { backfill } from "../../control/backfill.ts";
-import { replay } from "../../control/replay.ts";
-import { readStatus } from "../../control/status.ts";
-import { RowcallError } from "../../errors.ts";
-import { withInstalled } from "../../install/schema.ts";
-import { sleep } from "../../time.ts";
-import { settingsOf } from "../command.ts";
-import { count, Progress, print } from "../output.ts";
-import type { Settings } from "../settings.ts";
-import { parseTime } from "../time.ts";
+import { backfill } from "../../commands/backfill.ts";
+import { replay } from "../../commands/replay.ts";
+import { readStatus } from "../../commands/status.ts";
+import { RowcallError } from "../../core/common/errors.ts";
+import { sleep } from "../../core/common/time.ts";
+import { withInstalled } from "../../core/install/schema.ts";
+import { settingsOf } from "../support/command.ts";
+import { count, Progress, print } from "../support/output.ts";
+import type { Settings } from "../support/settings.ts";
+import { parseTime } from "../support/time.ts";
 
 /** Says what holds a handler's events up, if anything, and with `follow` shows its backfill to the end. */
 function report(settings: Settings, handler: string, follow: boolean): Promise<void> {

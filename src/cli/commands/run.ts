@@ -1,8 +1,8 @@
 import type { Command } from "commander";
-import { runOnce, startWorker } from "../../control/worker.ts";
-import { loggable } from "../../log.ts";
-import { type AdminFlags, adminSettings, settingsOf, withAdminFlags } from "../command.ts";
-import { stopSignal } from "../signals.ts";
+import { loggable } from "../../core/common/logger.ts";
+import { runOnce, startWorker } from "../../start/worker.ts";
+import { type AdminFlags, adminSettings, settingsOf, withAdminFlags } from "../support/command.ts";
+import { stopSignal } from "../support/signals.ts";
 
 export function addRun(program: Command): void {
   withAdminFlags(program.command("run"), "off")

@@ -1,9 +1,9 @@
 import type { Command } from "commander";
-import { doctor } from "../../control/doctor.ts";
-import { orphanAdvice, status } from "../../control/status.ts";
-import type { HandlerStatus, SourceStatus } from "../../control/status-types.ts";
-import { settingsOf } from "../command.ts";
-import { count, duration, print, printJson, printTable } from "../output.ts";
+import { doctor } from "../../commands/doctor.ts";
+import { orphanAdvice, status } from "../../commands/status.ts";
+import type { HandlerStatus, SourceStatus } from "../../commands/status-types.ts";
+import { settingsOf } from "../support/command.ts";
+import { count, duration, print, printJson, printTable } from "../support/output.ts";
 
 function stateOf({ orphaned, paused, workers, backfill }: HandlerStatus): string {
   const state = orphaned

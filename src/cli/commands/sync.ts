@@ -1,8 +1,8 @@
 import type { Command } from "commander";
-import { removeSource } from "../../control/remove-source.ts";
-import { sync } from "../../control/sync.ts";
-import { settingsOf } from "../command.ts";
-import { count, Progress, print, printError, printTable } from "../output.ts";
+import { removeSource } from "../../commands/remove-source.ts";
+import { sync } from "../../commands/sync.ts";
+import { settingsOf } from "../support/command.ts";
+import { count, Progress, print, printError, printTable } from "../support/output.ts";
 
 export function addSync(program: Command): void {
   program

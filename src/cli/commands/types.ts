@@ -1,13 +1,13 @@
 import { existsSync, mkdirSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import type { Command } from "commander";
-import type { Config } from "../../config.ts";
-import { RowcallError } from "../../errors.ts";
-import { displayPath } from "../../handler/import.ts";
-import { generateTypes } from "../../types/generate.ts";
-import { settingsOf } from "../command.ts";
-import { readText } from "../env.ts";
-import { print } from "../output.ts";
+import { generateTypes } from "../../commands/types/generate.ts";
+import { RowcallError } from "../../core/common/errors.ts";
+import type { Config } from "../../project/config.ts";
+import { displayPath } from "../../project/import.ts";
+import { settingsOf } from "../support/command.ts";
+import { readText } from "../support/env.ts";
+import { print } from "../support/output.ts";
 
 export const defaultTypesFile = ({ handlers }: Config): string =>
   join(typeof handlers === "string" ? handlers : "handlers", "tables.d.ts");

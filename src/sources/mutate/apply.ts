@@ -1,6 +1,6 @@
-import { RowcallError } from "../../errors.ts";
-import type { AnyRow } from "../../handler/define.ts";
-import { fetchObject, observe } from "../observe.ts";
+import { RowcallError } from "../../core/common/errors.ts";
+import type { AnyRow } from "../../core/handler/define.ts";
+import { fetchObject, observe } from "../engine/observe.ts";
 import {
   activeCollections,
   type Collection,
@@ -8,8 +8,8 @@ import {
   named,
   type Provider,
   tableOf,
-} from "../provider.ts";
-import { clock, type Session } from "../session.ts";
+} from "../engine/provider.ts";
+import { clock, type Session } from "../engine/session.ts";
 import { type Identity, sendOnce } from "./journal.ts";
 
 /** The collection, if it is synced and takes this operation. */

@@ -1,9 +1,9 @@
 import { createHash, randomUUID } from "node:crypto";
-import { value } from "../../database/database.ts";
-import { RetryAfterError } from "../../handler/outcomes.ts";
-import { hadNoEffect, isMissing, isRefusal } from "../failures.ts";
-import type { Data, Mutation } from "../provider.ts";
-import type { Session } from "../session.ts";
+import { value } from "../../core/database/database.ts";
+import { RetryAfterError } from "../../core/handler/outcomes.ts";
+import { hadNoEffect, isMissing, isRefusal } from "../engine/failures.ts";
+import type { Data, Mutation } from "../engine/provider.ts";
+import type { Session } from "../engine/session.ts";
 
 /** What makes two calls the same mutation. */
 export interface Identity {

@@ -1,7 +1,7 @@
-import { RowcallError } from "../../errors.ts";
-import type { Registration } from "../../install/registry.ts";
-import { sleep } from "../../time.ts";
-import type { Session } from "../session.ts";
+import { RowcallError } from "../../core/common/errors.ts";
+import { sleep } from "../../core/common/time.ts";
+import type { Registration } from "../../core/install/registry.ts";
+import type { Session } from "../engine/session.ts";
 
 /** Waits until handlers are past the last change to an object, whether the mutation or its webhook wrote it. */
 export async function waitForHandlers(

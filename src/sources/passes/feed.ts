@@ -1,7 +1,7 @@
-import { codeOf } from "../../errors.ts";
-import { applyNotice, unseen } from "../observe.ts";
-import { type Notice, named } from "../provider.ts";
-import { clock, type Session } from "../session.ts";
+import { codeOf } from "../../core/common/errors.ts";
+import { applyNotice, unseen } from "../engine/observe.ts";
+import { type Notice, named } from "../engine/provider.ts";
+import { clock, type Session } from "../engine/session.ts";
 import type { Steps } from "./step.ts";
 
 type Position = { page?: unknown; draining?: true };

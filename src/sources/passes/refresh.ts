@@ -1,5 +1,5 @@
-import { fetchObject } from "../observe.ts";
-import { named, tableOf } from "../provider.ts";
+import { fetchObject } from "../engine/observe.ts";
+import { named, tableOf } from "../engine/provider.ts";
 import type { Steps } from "./step.ts";
 
 const BATCH = 20;

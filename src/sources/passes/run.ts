@@ -1,8 +1,8 @@
-import { type Database, type Sql, value } from "../../database/database.ts";
-import { codeOf, messageOf } from "../../errors.ts";
-import { isRefusal } from "../failures.ts";
-import type { Provider } from "../provider.ts";
-import { openSession } from "../session.ts";
+import { codeOf, messageOf } from "../../core/common/errors.ts";
+import { type Database, type Sql, value } from "../../core/database/database.ts";
+import { isRefusal } from "../engine/failures.ts";
+import type { Provider } from "../engine/provider.ts";
+import { openSession } from "../engine/session.ts";
 import { feed } from "./feed.ts";
 import { refresh } from "./refresh.ts";
 import { scan } from "./scan.ts";

@@ -1,7 +1,7 @@
-import { ignore, value } from "../../database/database.ts";
-import { fetchObject, observe, observeFamily } from "../observe.ts";
-import { type Collection, type Data, named, type Page, tableOf } from "../provider.ts";
-import { clock, type Session } from "../session.ts";
+import { ignore, value } from "../../core/database/database.ts";
+import { fetchObject, observe, observeFamily } from "../engine/observe.ts";
+import { type Collection, type Data, named, type Page, tableOf } from "../engine/provider.ts";
+import { clock, type Session } from "../engine/session.ts";
 import type { Pass, Step, Steps } from "./step.ts";
 
 /** `after` is the id of the last parent listed, or of the last row swept. */

@@ -1,5 +1,5 @@
-import { value } from "../../database/database.ts";
-import type { Data } from "../provider.ts";
+import { value } from "../../core/database/database.ts";
+import type { Data } from "../engine/provider.ts";
 import type { Steps } from "./step.ts";
 
 /** Lets the provider arrange its webhooks. */

@@ -1,5 +1,5 @@
-import type { Sql } from "../../database/database.ts";
-import type { Session } from "../session.ts";
+import type { Sql } from "../../core/database/database.ts";
+import type { Session } from "../engine/session.ts";
 
 export interface PassName {
   kind: "setup" | "feed" | "scan" | "refresh";

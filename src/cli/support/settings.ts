@@ -1,0 +1,76 @@
+import { existsSync } from "node:fs";
+import { dirname, resolve } from "node:path";
+import type { Logger } from "pino";
+import { checkOptions, oneOf } from "../../core/common/check.ts";
+import { RowcallError } from "../../core/common/errors.ts";
+import { createLogger } from "../../core/common/logger.ts";
+import { namesDatabase } from "../../core/database/database.ts";
+import { runningUrl } from "../../embedded/postgres.ts";
+import { type Config, checkConfig } from "../../project/config.ts";
+import { displayPath, importDefault } from "../../project/import.ts";
+import { loadDotEnv } from "./env.ts";
+
+/** The flags that every command takes. */
+export interface GlobalFlags {
+  databaseUrl?: string;
+  listenUrl?: string;
+  handlers?: string;
+  config?: string;
+  logLevel?: string;
+}
+
+export type Settings = Config & { logger: Logger };
+
+/** Where `rowcall dev` keeps its database. */
+export const DEV_DIRECTORY = ".rowcall";
+
+const CONFIG_FILES = ["ts", "mts", "js", "mjs"].map((extension) => `rowcall.config.${extension}`);
+const LEVELS = oneOf("trace", "debug", "info", "warn", "error", "fatal", "silent");
+
+async function loadConfigFile(named: string | undefined): Promise<Config> {
+  if (named && !existsSync(named)) {
+    throw new RowcallError("no_config", `The config file ${named} does not exist. Correct --config.`);
+  }
+  const file = named ?? CONFIG_FILES.find((name) => existsSync(name));
+  if (!file) return {};
+  const path = resolve(file);
+  const config = (await importDefault(path)) as Config | undefined;
+  if (!config) {
+    throw new RowcallError(
+      "invalid_option",
+      `${displayPath(path)}: write \`export default defineConfig({ … })\`.`,
+    );
+  }
+  checkConfig(config, displayPath(path));
+  const { handlers = "handlers" } = config;
+  return { ...config, handlers: typeof handlers === "string" ? resolve(dirname(path), handlers) : handlers };
+}
+
+export const hasDatabase = ({ databaseUrl, pool }: Config): boolean =>
+  !!databaseUrl || !!pool || namesDatabase(process.env);
+
+/** Flag, environment, .env, config file, in that order. */
+export async function readSettings(flags: GlobalFlags, logTo: NodeJS.WriteStream): Promise<Settings> {
+  loadDotEnv();
+  const { env } = process;
+  const file = await loadConfigFile(flags.config);
+  const level = flags.logLevel ?? (env.ROWCALL_LOG_LEVEL || undefined);
+  checkOptions({ level }, { level: LEVELS }, "The log level");
+  const logger = file.logger ?? createLogger("info", logTo);
+  if (level) logger.level = level;
+
+  const url = flags.databaseUrl ?? (env.DATABASE_URL || undefined);
+  const overridden = url !== undefined || env.PGHOST || env.PGDATABASE;
+  return {
+    ...file,
+    ...(overridden && { databaseUrl: url, pool: undefined }),
+    listenUrl: flags.listenUrl ?? (env.ROWCALL_LISTEN_URL || file.listenUrl),
+    handlers: flags.handlers ?? (env.ROWCALL_HANDLERS || file.handlers),
+    logger,
+  };
+}
+
+/** With no database named, a command acts on the one that `rowcall dev` is running here. */
+export function orDevDatabase(settings: Settings): Settings {
+  return hasDatabase(settings) ? settings : { ...settings, databaseUrl: runningUrl(DEV_DIRECTORY) };
+}

@@ -1,0 +1,143 @@
+import { rule } from "../core/common/check.ts";
+import { codeOf, messageOf, RowcallError } from "../core/common/errors.ts";
+import { type Database, type Sql, value } from "../core/database/database.ts";
+import { findRegistration, type Registration } from "../core/install/registry.ts";
+import { withInstalled } from "../core/install/schema.ts";
+import { type Config, checkConfig } from "../project/config.ts";
+import { signalWorkers } from "./signal.ts";
+
+/** What `backfill` resolves to. */
+export interface BackfillResult {
+  /** How many rows are still to be sent, before the handler's `when` is applied. */
+  events: number;
+  /** Whether an unfinished backfill with the same condition was found, and goes on from where it was. */
+  resumed: boolean;
+}
+
+interface KeyFragments {
+  columns: string | null;
+  descending: string;
+  to_text: string;
+  alias: string;
+}
+
+interface Survey {
+  total: number;
+  lastKey: string[] | null;
+}
+
+const START = `insert into rowcall.backfill (handler_id, condition, last_key, total, finished_at)
+  values ($1, $2, $3, $4, case when $4::bigint = 0 then now() end)`;
+const startValues = ({ id }: Registration, condition: string, { lastKey, total }: Survey): unknown[] => [
+  id,
+  condition,
+  lastKey,
+  total,
+];
+
+/** Counts the matching rows and finds the last key, in a transaction in which the condition can change nothing. */
+function survey(database: Database, { name, table }: Registration, condition: string): Promise<Survey> {
+  return database.transaction(async (sql) => {
+    await sql.rows(
+      "set transaction read only; set local datestyle = 'ISO'; set local timezone = 'UTC'; set local extra_float_digits = 1",
+    );
+    const [key] = await sql.rows<KeyFragments>(
+      "select k.*, quote_ident(c.relname) as alias from pg_class c, rowcall.primary_key(c.oid) k where c.oid = to_regclass($1)",
+      [table],
+    );
+    if (!key?.columns) {
+      throw new RowcallError(
+        "no_primary_key",
+        `${name} cannot be backfilled: ${table} ${key ? "has no primary key to mark the place. Add one" : "no longer exists. Create it"} first.`,
+      );
+    }
+    // A parameter makes this a single statement, whatever the condition holds.
+    const total = await value<string>(
+      sql,
+      `select count(*) from ${table} ${key.alias} where $1 and (${condition}\n)`,
+      [true],
+    ).catch((cause) => {
+      if (cause instanceof RowcallError || !codeOf(cause) || codeOf(cause) === "42501") throw cause;
+      throw new RowcallError(
+        "invalid_condition",
+        `The condition cannot be used: ${messageOf(cause)}. Write it as a WHERE clause on ${table}, without the word WHERE.`,
+        { cause },
+      );
+    });
+    const lastKey = await value<string[] | undefined>(
+      sql,
+      `select to_json(${key.to_text}) from ${table} order by ${key.descending} limit 1`,
+    );
+    return { total: Number(total), lastKey: lastKey ?? null };
+  });
+}
+
+async function unfinished(
+  sql: Sql,
+  id: number,
+): Promise<{ condition: string; left: number; failed: boolean } | undefined> {
+  const rows = await sql.rows<{ condition: string; left: number; failed: boolean }>(
+    `select condition, greatest(total - sent, 0)::float8 as left, error is not null as failed
+     from rowcall.backfill where handler_id = $1 and finished_at is null`,
+    [id],
+  );
+  return rows[0];
+}
+
+/** Starts a backfill of the whole table, unless the handler has ever had one. */
+export async function backfillOnce(database: Database, registration: Registration): Promise<void> {
+  if (await value(database, "select true from rowcall.backfill where handler_id = $1", [registration.id]))
+    return;
+  await database.rows(
+    `${START} on conflict do nothing`,
+    startValues(registration, "true", await survey(database, registration, "true")),
+  );
+}
+
+/**
+ * Has the workers send a table's existing rows through a handler, as inserts, between its live events.
+ * `where` is SQL. It resolves once that is arranged; `status` shows the progress.
+ */
+export async function backfill(
+  handler: string,
+  options: Config & { where?: string; dryRun?: boolean; restart?: boolean } = {},
+): Promise<BackfillResult> {
+  checkConfig(options, "backfill", { where: rule.text, dryRun: rule.flag, restart: rule.flag });
+  const condition = options.where?.trim() ?? "true";
+  return withInstalled(options, async (database) => {
+    const registration = await findRegistration(database, handler);
+    const { id } = registration;
+    if (!registration.definition.on.includes("insert")) {
+      throw new RowcallError(
+        "invalid_handler",
+        `A backfill sends rows as inserts, which ${handler} does not take. Add "insert" to its "on", and install it.`,
+      );
+    }
+
+    const earlier = options.restart ? undefined : await unfinished(database, id);
+    if (earlier?.condition === condition) {
+      if (!options.dryRun) {
+        await database.rows("update rowcall.backfill set error = null where handler_id = $1", [id]);
+        await signalWorkers(database);
+      }
+      return { events: earlier.left, resumed: true };
+    }
+    if (earlier && !earlier.failed) {
+      throw new RowcallError(
+        "backfill_running",
+        `${handler} has an unfinished backfill with another condition. Let it finish, or replace it with --restart.`,
+      );
+    }
+
+    const found = await survey(database, registration, condition);
+    if (!options.dryRun) {
+      await database.transaction(async (sql) => {
+        await sql.rows("select pg_advisory_xact_lock(rowcall.lock_space(), $1)", [id]);
+        await sql.rows("delete from rowcall.backfill where handler_id = $1", [id]);
+        await sql.rows(START, startValues(registration, condition, found));
+        await signalWorkers(sql);
+      });
+    }
+    return { events: found.total, resumed: false };
+  });
+}

@@ -1,0 +1,196 @@
+import { randomBytes } from "node:crypto";
+import { pino } from "pino";
+import { Listener } from "../core/2-wake/listener.ts";
+import { listenConnection } from "../core/2-wake/wakeups.ts";
+import { RowcallError } from "../core/common/errors.ts";
+import { type Database, ignore, value, withDatabase } from "../core/database/database.ts";
+import { planInstall } from "../core/install/plan.ts";
+import { requireInstalled } from "../core/install/schema.ts";
+import { type Config, checkConfig } from "../project/config.ts";
+import { loadProject } from "./project.ts";
+import { localNames, orphanAdvice, readSources, readStatus } from "./status.ts";
+
+/** Something that `doctor` found. A note is worth knowing; a problem needs mending. */
+export interface Finding {
+  level: "problem" | "note";
+  code: string;
+  /** What is wrong, and the fix. */
+  message: string;
+}
+
+type Check = (database: Database, config: Config) => Promise<Finding[]>;
+
+const problem = (code: string, message: string): Finding => ({ level: "problem", code, message });
+const note = (code: string, message: string): Finding => ({ level: "note", code, message });
+
+const checkGaps: Check = async (database) => {
+  const open = await database.rows<{ name: string; reason: string }>(
+    "select name, reason from rowcall.trigger_faults()",
+  );
+  const past = await database.rows<{ name: string; reason: string; mended_at: Date }>(
+    `select t.name, g.reason, g.mended_at from rowcall.gap g join rowcall.watched_table t on t.id = g.table_id
+     where g.mended_at > now() - interval '7 days' order by g.mended_at`,
+  );
+  const lost = "`rowcall backfill` sends the rows as they are now.";
+  return [
+    ...open.map(({ name, reason }) =>
+      problem(
+        "gap",
+        `There is a gap in the capture of ${name}: ${reason}. Run \`rowcall install\` to mend it; ${lost}`,
+      ),
+    ),
+    ...past.map(({ name, reason, mended_at }) =>
+      note(
+        "gap_mended",
+        `There was a gap in the capture of ${name} until ${mended_at.toISOString()}: ${reason}. ${lost}`,
+      ),
+    ),
+  ];
+};
+
+const checkInstall: Check = async (database, config) => {
+  const handlers = await loadProject(config).catch((error) => {
+    if (error instanceof RowcallError && error.code === "no_handlers") return [];
+    throw error;
+  });
+  const { changes } = await planInstall(database, handlers, { tables: config.tables });
+  return changes.length === 0
+    ? []
+    : [
+        problem(
+          "install_needed",
+          "The installed triggers or handlers differ from the handlers here. Run `rowcall install`.",
+        ),
+      ];
+};
+
+const checkHandlers: Check = async (database, config) => {
+  const findings: Finding[] = [];
+  for (const { name, pending, dead, paused, workers, orphaned, backfill } of await readStatus(
+    database,
+    await localNames(config),
+  )) {
+    if (orphaned) {
+      findings.push(
+        problem("orphan", `${name} is installed, but has no file here and no worker. ${orphanAdvice(name)}`),
+      );
+    } else if (paused) {
+      findings.push(
+        note(
+          "paused",
+          `${name} is paused with ${pending} pending. \`rowcall resume ${name}\` lets it go on.`,
+        ),
+      );
+    } else if (pending > 0 && workers === 0) {
+      findings.push(
+        problem(
+          "no_worker",
+          `${name} has ${pending} pending and no live worker. Start one with \`rowcall run\`.`,
+        ),
+      );
+    }
+    if (dead > 0) findings.push(note("dead_letters", `${name} has ${dead} dead. See \`rowcall dead list\`.`));
+    if (backfill?.error) {
+      findings.push(
+        problem(
+          "backfill_failed",
+          `The backfill of ${name} stopped: ${backfill.error}. Mend that, and run it again.`,
+        ),
+      );
+    }
+  }
+  return findings;
+};
+
+const checkSources: Check = async (database) =>
+  (await readSources(database)).flatMap(({ name, collections }) =>
+    [...new Set(collections.flatMap(({ lastError }) => lastError ?? []))].map((error) =>
+      problem("source_failing", `The source ${name} is failing: ${error}`),
+    ),
+  );
+
+const checkListen: Check = async (database, config) => {
+  const listener = new Listener({
+    database,
+    connection: listenConnection(database, config),
+    workerId: randomBytes(8).toString("hex"),
+    log: pino({ enabled: false }),
+    onNotification: ignore,
+    onChange: ignore,
+  });
+  const failure = await listener.listen(new AbortController().signal, () => false);
+  if (!failure) return [];
+  return [(config.notify === false ? note : problem)(failure.code, failure.message)];
+};
+
+const checkTransactions: Check = async (database) => {
+  // Another role's xact_start is hidden, so its transactions are judged by how many have begun since.
+  const open = await database.rows<{ what: string; fix: string }>(
+    `select format('The transaction of process %s has been open for %s', pid,
+         coalesce(date_trunc('second', now() - xact_start)::text, 'over a million transactions')) as what,
+       format('select pg_terminate_backend(%s);', pid) as fix
+     from pg_stat_activity
+     where datname = current_database() and coalesce(backend_type, 'client backend') = 'client backend'
+       and coalesce(backend_xid, backend_xmin) is not null
+       and coalesce(xact_start < now() - $1::interval, age(coalesce(backend_xid, backend_xmin)) > 1000000)
+     union all
+     select format('The prepared transaction %L has been open since %s', gid, prepared), format('rollback prepared %L;', gid)
+     from pg_prepared_xacts where database = current_database() and prepared < now() - $1::interval`,
+    [await setting(database, "long_transaction", "5 minutes")],
+  );
+  return open.map(({ what, fix }) =>
+    problem(
+      "long_transaction",
+      `${what}. Events still flow, but it keeps vacuum from cleaning up, which slows Rowcall down. Finish it, or end it with: ${fix}`,
+    ),
+  );
+};
+
+const checkLog: Check = async (database, { retentionDays = 7 }) => {
+  const size = await value<string | undefined>(
+    database,
+    "select pg_size_pretty(size) from pg_total_relation_size('rowcall.event') size where size > pg_size_bytes($1)",
+    [await setting(database, "large_log", "10 GB")],
+  );
+  if (!size) return [];
+  return [
+    problem(
+      "large_log",
+      `The log takes ${size}. Lower retentionDays (now ${retentionDays}), omit large columns, and resume or remove any handler that is far behind, since what it has not read is kept.`,
+    ),
+  ];
+};
+
+/** A threshold, which `alter database … set rowcall.NAME` can change. */
+function setting(database: Database, name: string, fallback: string): Promise<string> {
+  return value(database, "select coalesce(nullif(current_setting($1, true), ''), $2)", [
+    `rowcall.${name}`,
+    fallback,
+  ]);
+}
+
+const CHECKS = [
+  checkGaps,
+  checkInstall,
+  checkHandlers,
+  checkSources,
+  checkListen,
+  checkTransactions,
+  checkLog,
+];
+
+function asFinding(error: unknown): Finding[] {
+  if (error instanceof RowcallError) return [problem(error.code, error.message)];
+  throw error;
+}
+
+/** Looks for what would stop or slow delivery. It changes nothing. */
+export async function doctor(config: Config = {}): Promise<Finding[]> {
+  checkConfig(config, "doctor");
+  return withDatabase(config, async (database) => {
+    await requireInstalled(database);
+    const findings: Finding[] = [];
+    for (const check of CHECKS) findings.push(...(await check(database, config).catch(asFinding)));
+    return findings;
+  }).catch(asFinding);
+}

@@ -1,0 +1,35 @@
+import { rule } from "../core/common/check.ts";
+import { createLogger } from "../core/common/logger.ts";
+import { withDatabase } from "../core/database/database.ts";
+import { installHandlers, toScript } from "../core/install/install.ts";
+import { planInstall } from "../core/install/plan.ts";
+import { type Config, checkConfig } from "../project/config.ts";
+import { isSourceHandler } from "../sources/handler.ts";
+import { loadProject } from "./project.ts";
+
+export interface InstallResult {
+  /** The script that was run or, in a dry run, would be. Empty if all was in place. */
+  sql: string;
+  handlers: { name: string; table: string }[];
+}
+
+/**
+ * Migrates Rowcall's schema, installs the triggers that the handlers need and registers the handlers, all
+ * or nothing. From then on their events are kept, whether or not a worker is running.
+ */
+export async function install(options: Config & { dryRun?: boolean } = {}): Promise<InstallResult> {
+  checkConfig(options, "install", { dryRun: rule.flag });
+  const handlers = await loadProject(options);
+  const { tables } = options;
+  const plan = await withDatabase(options, (database) =>
+    options.dryRun
+      ? planInstall(database, handlers, { tables, insist: true })
+      : installHandlers(database, handlers, { tables, insist: true, log: options.logger ?? createLogger() }),
+  );
+  return {
+    sql: toScript(plan),
+    handlers: [...plan.tableOf]
+      .filter(([handler]) => !isSourceHandler(handler.name))
+      .map(([{ name }, table]) => ({ name, table })),
+  };
+}

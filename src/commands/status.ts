@@ -1,0 +1,55 @@
+import type { Sql } from "../core/database/database.ts";
+import { withInstalled } from "../core/install/schema.ts";
+import { type Config, checkConfig } from "../project/config.ts";
+import { loadHandlers } from "../project/load.ts";
+import type { HandlerStatus, SourceStatus, Status } from "./status-types.ts";
+
+/** The names of the handlers here, or undefined if they cannot be loaded, which must not hide the status. */
+export async function localNames({ handlers }: Config): Promise<string[] | undefined> {
+  const loaded = await loadHandlers(handlers).catch(() => undefined);
+  return loaded?.map(({ name }) => name);
+}
+
+export function readStatus(
+  sql: Sql,
+  local: readonly string[] | undefined,
+  only?: string,
+): Promise<HandlerStatus[]> {
+  return sql.rows(
+    `select s.name, s.table, pending::float8, retrying::float8, dead::float8, round(lag_seconds::numeric, 3)::float8 as "lagSeconds",
+       s.paused, workers, coalesce(workers = 0 and s.name <> all ($1), false) as orphaned,
+       (select json_build_object('total', b.total, 'sent', b.sent, 'finished', b.finished_at is not null, 'error', b.error)
+         from rowcall.backfill b join rowcall.handler h on h.id = b.handler_id where h.name = s.name) as backfill
+     from rowcall.backlog(false, $2) s order by s.name`,
+    [local ?? null, only ?? null],
+  );
+}
+
+export function readSources(sql: Sql): Promise<SourceStatus[]> {
+  return sql.rows(
+    `select s.name, s.account, coalesce(b.pending, 0)::float8 as pending, coalesce(b.dead, 0)::float8 as dead,
+       coalesce(b.workers, 0) as workers,
+       to_json(array(
+         select json_build_object('name', collection, 'table', c.table, 'imported', imported, 'runs', runs, 'objects', objects,
+           'changes', changes, 'lagSeconds', round(c.lag_seconds::numeric, 3), 'lastError', last_error)
+         from rowcall.sync_status c where c.source = s.name order by collection
+       )) as collections
+     from rowcall.source s
+     left join rowcall.backlog(true) b on b.name = 'source:' || s.name
+     order by s.name`,
+  );
+}
+
+/** How each installed handler and each source stands. */
+export async function status(config: Config = {}): Promise<Status> {
+  checkConfig(config, "status");
+  const local = await localNames(config);
+  return withInstalled(config, async (database) => ({
+    handlers: await readStatus(database, local),
+    sources: await readSources(database),
+  }));
+}
+
+/** What to do about a handler whose file is gone. */
+export const orphanAdvice = (name: string): string =>
+  `If it was renamed, run \`rowcall handler rename ${name} NEW_NAME\` so that the new name adopts its events. If it is no longer wanted, run \`rowcall handler remove ${name}\`.`;

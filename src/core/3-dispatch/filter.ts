@@ -1,0 +1,23 @@
+import type { LoggedEvent } from "../1-capture/event.ts";
+import type { Op } from "../handler/define.ts";
+import type { Definition } from "../handler/resolve.ts";
+
+/** The origin of the rows that a source's first import writes. */
+export const IMPORT_ORIGIN = "rowcall:import";
+
+/** Whether a handler's `on`, `columns` and `imports` let an event through. */
+export function isWanted({ on, columns, imports }: Definition, event: LoggedEvent): boolean {
+  const { op, shape, origin } = event;
+  if (!on.includes(op) || (origin === IMPORT_ORIGIN && !imports)) return false;
+  if (!columns || !shape || event.row === null || event.old === null) return true;
+  const [row, old] = [shape.split(event.row), shape.split(event.old)];
+  return columns.some((name) => {
+    const at = shape.positionOf(name);
+    // A column that had another name then may have changed, and one event too many is the safe mistake.
+    return at === undefined || old[at] !== row[at];
+  });
+}
+
+/** The ops of a row that isWanted lets through without a look at the row. */
+export const unfilteredOps = ({ on, columns }: Definition): Op[] =>
+  on.filter((op) => op !== "truncate" && !(op === "update" && columns));

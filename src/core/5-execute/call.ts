@@ -1,0 +1,111 @@
+import type { Logger } from "pino";
+import { RowcallError } from "../common/errors.ts";
+import type { Deadline } from "../common/time.ts";
+import type { Context, Queryable, RowEvent } from "../handler/define.ts";
+import type { ResolvedHandler } from "../handler/resolve.ts";
+
+/** What a handler is given. Its parts are made only if used, since most calls use few of them. */
+class CallContext implements Context {
+  declare db: Queryable;
+  declare log: Logger;
+  declare signal: AbortSignal;
+  readonly #call: Call;
+
+  // They are the object's own properties, so that `{ ...ctx }` keeps them.
+  static readonly #db = {
+    enumerable: true,
+    get(this: CallContext) {
+      return this.#call.db;
+    },
+  };
+  static readonly #log = {
+    enumerable: true,
+    get(this: CallContext) {
+      return this.#call.log;
+    },
+  };
+  static readonly #signal = {
+    enumerable: true,
+    get(this: CallContext) {
+      return this.#call.signal;
+    },
+  };
+
+  constructor(call: Call) {
+    this.#call = call;
+    Object.defineProperty(this, "db", CallContext.#db);
+    Object.defineProperty(this, "log", CallContext.#log);
+    Object.defineProperty(this, "signal", CallContext.#signal);
+  }
+}
+
+/** One call of a handler: its context and its time limit. */
+export class Call {
+  /** Once true, the handler's `db` refuses further queries. */
+  ended = false;
+  timedOut = false;
+  readonly #events: RowEvent[];
+  readonly #parentLog: Logger;
+  #openDb: (() => Queryable) | undefined;
+  #db: Queryable | undefined;
+  #log: Logger | undefined;
+  #controller: AbortController | undefined;
+
+  constructor(events: RowEvent[], parentLog: Logger) {
+    this.#events = events;
+    this.#parentLog = parentLog;
+  }
+
+  get db(): Queryable {
+    this.#db ??= (this.#openDb as () => Queryable)();
+    return this.#db;
+  }
+
+  get log(): Logger {
+    this.#log ??= this.#parentLog.child({ event: this.#events[0]?.id });
+    return this.#log;
+  }
+
+  get signal(): AbortSignal {
+    this.#controller ??= new AbortController();
+    return this.#controller.signal;
+  }
+
+  abort(reason: Error): void {
+    this.#controller ??= new AbortController();
+    this.#controller.abort(reason);
+  }
+
+  /** Resolves when the handler does, and rejects when it throws or runs out of time. */
+  run(handler: ResolvedHandler, deadline: Deadline, openDb: () => Queryable): Promise<void> {
+    this.#openDb = openDb;
+    return new Promise((resolve, reject) => {
+      const end = (): void => {
+        // A call that has timed out may return while the next one is running.
+        if (!this.ended) deadline.clear();
+        this.ended = true;
+      };
+      const fail = (error: unknown): void => {
+        end();
+        reject(error);
+      };
+      deadline.set(handler.timeoutMs, () => {
+        const error = new RowcallError(
+          "timeout",
+          `The handler timed out after ${handler.timeoutMs} ms. Raise its timeoutMs if it needs longer.`,
+        );
+        this.timedOut = true;
+        fail(error);
+        this.abort(error);
+      });
+      try {
+        Promise.resolve(handler.call(this.#events, new CallContext(this))).then(() => {
+          end();
+          resolve();
+        }, fail);
+      } catch (error) {
+        fail(error);
+      }
+    });
+  }
+}

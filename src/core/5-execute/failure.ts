@@ -1,0 +1,43 @@
+import { describe } from "../common/logger.ts";
+import { isPermanent, requestedDelay } from "../handler/outcomes.ts";
+import { doubling, type ResolvedHandler } from "../handler/resolve.ts";
+import type { Failure } from "./ledger.ts";
+import type { Item } from "./load.ts";
+
+const MAX_DELAY_MS = 365 * 24 * 3_600_000;
+
+/** Postgres text holds neither NUL nor half of a surrogate pair. */
+const storable = (text: string, length: number): string =>
+  text.slice(0, length).toWellFormed().replaceAll("\0", "\\u0000");
+
+function backoffMs({ backoff }: ResolvedHandler, attempt: number): number {
+  try {
+    const delay = backoff(attempt);
+    if (delay >= 0) return delay;
+  } catch {
+    // A broken backoff function must not cost the event its retry.
+  }
+  return doubling(1000)(attempt);
+}
+
+/** Decides whether and when to try an event again. One that was `interrupted` is not to blame, and never dies. */
+export function toFailure(
+  handler: ResolvedHandler,
+  item: Item,
+  error: unknown,
+  interrupted: boolean,
+): Failure {
+  const attempt = item.attempts + 1;
+  const dead = isPermanent(error) || (attempt >= handler.attempts && !interrupted);
+  const delay = dead ? undefined : interrupted ? 0 : (requestedDelay(error) ?? backoffMs(handler, attempt));
+  const { message, code, stack } = describe(error);
+  return {
+    index: item.index,
+    attempt,
+    message: storable(message, 4000),
+    code: code && storable(code, 100),
+    stack: stack && storable(stack, 8000),
+    delay_ms: delay && Math.min(delay, MAX_DELAY_MS),
+    holds_key: handler.holdsKey,
+  };
+}

@@ -1,0 +1,24 @@
+import { sleep } from "../common/time.ts";
+import type { Sql } from "../database/database.ts";
+import { NotStarted } from "./handler-db.ts";
+
+/** Waits until a handler's rate limit, which all workers share, allows this many events, or until `signal` aborts. */
+export async function waitForTurn(
+  sql: Sql,
+  { handlerId, events, msPerEvent }: { handlerId: number; events: number; msPerEvent: number },
+  signal: AbortSignal,
+): Promise<void> {
+  while (!signal.aborted) {
+    const [turn] = await sql
+      .rows<{ wait_ms: number; booked: boolean }>(
+        "select * from rowcall.take_turn($1, $2, $3)",
+        [handlerId, events, msPerEvent],
+        { name: "rowcall_take_turn", timeoutMs: 20_000 },
+      )
+      .catch((cause) => {
+        throw new NotStarted("the rate limit could not be checked", { cause });
+      });
+    if (turn && turn.wait_ms > 0) await sleep(turn.wait_ms, signal);
+    if (turn?.booked !== false) return;
+  }
+}

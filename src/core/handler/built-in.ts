@@ -1,0 +1,41 @@
+import type { Database, Sql } from "../database/database.ts";
+import type { Relation } from "../database/relation.ts";
+import type { Context, Handler, Queryable } from "./define.ts";
+
+// What the handlers that ship with Rowcall can do beyond the public options. The symbols are registered, so
+// that they hold across two copies of the package.
+const BUILT_IN = Symbol.for("rowcall.builtIn");
+const SCOPE = Symbol.for("rowcall.scope");
+
+export interface BuiltIn {
+  /** Tables that are made as it is installed, and that any handler may watch. */
+  provides?: { relations: Relation[]; statements(sql: Sql): Promise<string[]> };
+  /** Handlers that run beside it, by the suffix that they add to its name. */
+  companions?: Record<string, Handler>;
+  /** Whether the rows that are there when it is first run are sent through it. */
+  backfillFirst?: boolean;
+  /** Whether its transaction is read committed, whatever the database's default. */
+  readCommitted?: boolean;
+}
+
+export const withBuiltIn = (handler: Handler, builtIn: BuiltIn): Handler =>
+  Object.assign(handler, { [BUILT_IN]: builtIn });
+export const builtInOf = (handler: object): BuiltIn => (handler as { [BUILT_IN]?: BuiltIn })[BUILT_IN] ?? {};
+
+/** Where one call of a handler is running. */
+export interface Scope {
+  database: Database;
+  handler: string;
+  /** Undefined for a batch. */
+  eventId: string | undefined;
+  /** The `cause` of the events that it writes. */
+  cause: string;
+  /** Aborts when the worker would like the call to end soon, as when it is stopping. */
+  halted: AbortSignal;
+  /** How often each kind of mutation has been asked for in this call. */
+  calls: Map<string, number>;
+}
+
+export const withScope = (db: Queryable, scope: Scope): Queryable =>
+  Object.defineProperty(db, SCOPE, { value: scope });
+export const scopeOf = ({ db }: Pick<Context, "db">): Scope => (db as Queryable & { [SCOPE]: Scope })[SCOPE];

@@ -1,0 +1,136 @@
+import {
+  checkOptions,
+  either,
+  isObject,
+  MAX_TIMER_MS,
+  objectOf,
+  oneOf,
+  type Rules,
+  required,
+  rule,
+  wholeNumber,
+} from "../common/check.ts";
+import { RowcallError } from "../common/errors.ts";
+import { type BuiltIn, builtInOf } from "./built-in.ts";
+import type { AnyRow, Backoff, Context, HandlerOptions, Op, RowEvent } from "./define.ts";
+
+/** The options that decide which events a handler gets and in what order. All its workers must agree on them. */
+export interface Definition {
+  on: Op[];
+  columns: string[] | null;
+  order: "row" | "table" | "none" | { by: string[] };
+  imports: boolean;
+}
+
+/** A handler with its options checked and its defaults filled in. */
+export interface ResolvedHandler {
+  name: string;
+  /** Its file, or else its name: what an error message starts with. */
+  source: string;
+  table: string;
+  definition: Definition;
+  when: ((event: RowEvent) => boolean) | undefined;
+  call(events: RowEvent[], ctx: Context): unknown;
+  batchSize: number;
+  transaction: boolean;
+  holdsKey: boolean;
+  attempts: number;
+  backoff: Backoff;
+  timeoutMs: number;
+  concurrency: number;
+  /** The spacing of events under its rate limit, or 0. */
+  msPerEvent: number;
+  builtIn: BuiltIn;
+}
+
+const OPS: readonly Op[] = ["insert", "update", "delete", "truncate"];
+const HOUR_MS = 3_600_000;
+
+const RULES: Rules = {
+  name: rule.text,
+  table: required({ ...rule.text, expected: 'a table name, such as "public.users"' }),
+  on: {
+    expected: `a list of ${oneOf(...OPS).expected}`,
+    test: (value) => Array.isArray(value) && value.length > 0 && value.every((op) => OPS.includes(op)),
+  },
+  columns: rule.names,
+  when: rule.callable,
+  order: either(oneOf("row", "table", "none"), objectOf({ by: required(rule.names) })),
+  onDead: oneOf("continue", "hold"),
+  transaction: rule.flag,
+  retry: either(
+    objectOf({
+      attempts: wholeNumber(1, 1_000_000),
+      backoffMs: either(wholeNumber(0, MAX_TIMER_MS), rule.callable),
+    }),
+    rule.callable,
+  ),
+  timeoutMs: wholeNumber(1, MAX_TIMER_MS),
+  concurrency: wholeNumber(1, 1000),
+  rateLimit: objectOf({ limit: required(wholeNumber(1, 1_000_000)), perMs: wholeNumber(1, 24 * HOUR_MS) }),
+  imports: rule.flag,
+  handle: rule.callable,
+  handleBatch: rule.callable,
+  batchSize: wholeNumber(1, 10_000),
+};
+
+/** Doubles from `firstMs` up to an hour, and adds up to a quarter at random. */
+export function doubling(firstMs: number): Backoff {
+  return (attempt) =>
+    Math.min(firstMs * 2 ** Math.min(attempt - 1, 40), Math.max(HOUR_MS, firstMs)) * (1 + Math.random() / 4);
+}
+
+export function resolveHandler(given: unknown, file?: { path: string; name: string }): ResolvedHandler {
+  const givenName = isObject(given) && typeof given.name === "string" ? given.name : undefined;
+  const source = file?.path ?? (givenName ? `handler "${givenName}"` : "a handler");
+  const fail = (problem: string): never => {
+    throw new RowcallError("invalid_handler", `${source}: ${problem}`);
+  };
+  if (!isObject(given)) {
+    return fail(
+      file
+        ? 'it has no handler as its default export. Write `export default defineHandler({ … })`, or start the file\'s name with "_" if it is a helper.'
+        : "it is not a handler. Make it with defineHandler({ … }).",
+    );
+  }
+  checkOptions(given, RULES, source);
+  const options = given as unknown as HandlerOptions<AnyRow, Op>;
+  const { handle, handleBatch, order = "row", rateLimit } = options;
+
+  const name = options.name ?? file?.name ?? fail('it needs a "name", since it does not come from a file.');
+  if (name.length > 200 || /\p{Cc}/u.test(name)) fail("a name has at most 200 characters, all printable.");
+  if (!handle === !handleBatch) fail('give either "handle" or "handleBatch".');
+  if (handle && options.batchSize) fail('"batchSize" goes with "handleBatch".');
+  const on = OPS.filter((op) => (options.on ?? ["insert"]).includes(op));
+  if (options.columns && !on.includes("update")) {
+    fail('"columns" only filters updates. Add "update" to "on".');
+  }
+  if (options.onDead === "hold" && order === "none") fail('with order "none" there is no key to hold.');
+
+  const retry = typeof options.retry === "function" ? { backoffMs: options.retry } : options.retry;
+  const backoffMs = retry?.backoffMs ?? 1000;
+  return {
+    name,
+    source,
+    table: options.table,
+    definition: {
+      on,
+      columns: options.columns ? [...options.columns].sort() : null,
+      order: typeof order === "string" ? order : { by: [...order.by] },
+      imports: options.imports ?? false,
+    },
+    when: options.when,
+    call: handleBatch
+      ? (events, ctx) => handleBatch.call(options, events, ctx)
+      : (events, ctx) => handle?.call(options, events[0] as RowEvent, ctx),
+    batchSize: handleBatch ? Math.min(options.batchSize ?? 100, rateLimit?.limit ?? Infinity) : 1,
+    transaction: options.transaction ?? false,
+    holdsKey: options.onDead === "hold",
+    attempts: retry?.attempts ?? 40,
+    backoff: typeof backoffMs === "function" ? backoffMs : doubling(backoffMs),
+    timeoutMs: options.timeoutMs ?? 60_000,
+    concurrency: options.concurrency ?? 10,
+    msPerEvent: rateLimit ? (rateLimit.perMs ?? 1000) / rateLimit.limit : 0,
+    builtIn: builtInOf(given),
+  };
+}

@@ -1,0 +1,47 @@
+import type { Logger } from "pino";
+import { codeOf, RowcallError } from "../common/errors.ts";
+import { sleep } from "../common/time.ts";
+import type { Database, Sql } from "../database/database.ts";
+
+/** Takes the install lock; see sql/functions/common/lock_space.sql, which may not be installed yet. */
+export const INSTALL_LOCK = "select pg_advisory_xact_lock(1919907683, -1)";
+
+/**
+ * Writers queue behind a statement that waits for a table's lock, so it may wait only briefly. Being
+ * shorter than deadlock_timeout, it also makes Rowcall the one to give way in a deadlock.
+ */
+export const BRIEF_WAITS = "set local lock_timeout = '200ms'";
+
+const GIVE_UP_MS = 10 * 60_000;
+
+/** Changes the schema in one transaction, one process at a time, and tries again while a table is locked. */
+export async function changeSchema<Result>(
+  database: Database,
+  { log, signal }: { log: Logger; signal?: AbortSignal },
+  change: (sql: Sql) => Promise<Result>,
+): Promise<Result> {
+  const startedAt = Date.now();
+  for (let tries = 0; ; tries++) {
+    signal?.throwIfAborted();
+    try {
+      return await database.transaction(async (sql) => {
+        await sql.rows(INSTALL_LOCK);
+        await sql.rows(BRIEF_WAITS);
+        return change(sql);
+      });
+    } catch (cause) {
+      if (codeOf(cause) !== "55P03" && codeOf(cause) !== "40P01") throw cause;
+      const advice = "pg_stat_activity shows the open transactions.";
+      if (Date.now() - startedAt > GIVE_UP_MS) {
+        throw new RowcallError(
+          "table_locked",
+          `A transaction has held a watched table for ten minutes, and nothing was changed. End it and try again; ${advice}`,
+          { cause },
+        );
+      }
+      if (tries % 30 === 0)
+        log.warn(`Waiting for another transaction to let go of a watched table; ${advice}`);
+      await sleep(500 + Math.random() * 1000, signal);
+    }
+  }
+}

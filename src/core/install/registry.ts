@@ -1,0 +1,55 @@
+import { createHash } from "node:crypto";
+import { didYouMean, RowcallError } from "../common/errors.ts";
+import type { Sql } from "../database/database.ts";
+import type { Definition } from "../handler/resolve.ts";
+
+/** A handler as the database knows it. */
+export interface Registration {
+  id: number;
+  name: string;
+  tableId: number;
+  table: string;
+  taskId: number;
+  definition: Definition;
+  fingerprint: string;
+  formerFingerprints: string[];
+  workers: number;
+}
+
+export function fingerprintOf(table: string, { on, columns, order, imports }: Definition): string {
+  return createHash("sha256")
+    .update(JSON.stringify([table, on, columns, order, imports]))
+    .digest("hex")
+    .slice(0, 16);
+}
+
+export function readRegistrations(sql: Sql): Promise<Registration[]> {
+  return sql.rows(
+    `select h.id, h.name, h.table_id as "tableId", t.name as table, rowcall.task_id(h.id) as "taskId", h.definition,
+       h.fingerprint, to_json(h.former_fingerprints) as "formerFingerprints", rowcall.workers(h) as workers
+     from rowcall.handler h join rowcall.watched_table t on t.id = h.table_id order by h.name`,
+  );
+}
+
+export async function findRegistration(sql: Sql, name: string): Promise<Registration> {
+  const all = await readRegistrations(sql);
+  const found = all.find((registration) => registration.name === name);
+  if (found) return found;
+  const hint = didYouMean(
+    String(name),
+    all.map((known) => known.name),
+  );
+  throw new RowcallError(
+    "no_such_handler",
+    `No handler named "${name}" is installed.${hint || " `rowcall status` lists those that are, and `rowcall install` adds new ones."}`,
+  );
+}
+
+/** How many events a handler has pending or dead. */
+export async function countUnfinished(sql: Sql, name: string): Promise<number> {
+  const [row] = await sql.rows<{ count: string }>(
+    "select pending + dead as count from rowcall.backlog(null, $1)",
+    [name],
+  );
+  return Number(row?.count ?? 0);
+}

@@ -1,0 +1,116 @@
+import { readFile } from "node:fs/promises";
+import { join } from "node:path";
+import { FILTER_RULES, isId, resolveDeadLetters } from "../../commands/dead.ts";
+import { setPaused } from "../../commands/pause.ts";
+import type { Engine } from "../../core/6-worker/engine.ts";
+import { checkOptions, isObject, type Rules, required, rule } from "../../core/common/check.ts";
+import { messageOf, RowcallError } from "../../core/common/errors.ts";
+import { PACKAGE_ROOT } from "../../core/common/package.ts";
+import { sleep } from "../../core/common/time.ts";
+import type { AnyRow } from "../../core/handler/define.ts";
+import { plain, type Respond, readBody } from "../http/serve.ts";
+import { readDeadLetterPage } from "./dead-letters.ts";
+import { PROTECTIVE_HEADERS, refusalOf } from "./guard.ts";
+import { readHistory } from "./history.ts";
+import type { Metrics } from "./metrics.ts";
+import { readOverview, shared } from "./overview.ts";
+
+const TYPES: Record<string, string> = {
+  html: "text/html",
+  css: "text/css",
+  js: "text/javascript",
+  svg: "image/svg+xml",
+};
+const BEFORE = { expected: "an id", test: isId };
+
+async function asset(pathname: string): Promise<Response> {
+  const [, file, extension = ""] =
+    /^\/([a-z-]+\.(html|css|js|svg))$/.exec(pathname === "/" ? "/index.html" : pathname) ?? [];
+  const content = file && (await readFile(join(PACKAGE_ROOT, "dist/dashboard", file)).catch(() => undefined));
+  return content
+    ? new Response(content, { headers: { "content-type": `${TYPES[extension]}; charset=utf-8` } })
+    : plain(404, "Not found.");
+}
+
+/** Resolves to undefined if `work` fails or is late. */
+async function within<Result>(ms: number, work: Promise<Result>): Promise<Result | undefined> {
+  const done = new AbortController();
+  return Promise.race([work.catch(() => undefined), sleep(ms, done.signal).then(() => undefined)]).finally(
+    () => done.abort(),
+  );
+}
+
+async function inputOf(request: Request, rules: Rules): Promise<AnyRow> {
+  let input: unknown = Object.fromEntries(new URL(request.url).searchParams);
+  if (request.method === "POST") {
+    const body = await readBody(request, 100_000);
+    input = await new Response(body).json().catch(() => undefined);
+  }
+  if (!isObject(input))
+    throw new RowcallError("invalid_option", "The body must be a JSON object of up to 100 kB.");
+  checkOptions(input, rules, "The request");
+  return input;
+}
+
+/** The admin port: the health check, the metrics, the dashboard and what it calls. */
+export function adminRoutes(engine: Engine, metrics: Metrics, token: string | undefined): Respond {
+  const { database } = engine.shared;
+  const overview = shared(() => readOverview(database));
+  const ping = shared(() => database.rows("select", [], { timeoutMs: 3000 }));
+
+  const api =
+    (rules: Rules, answer: (input: AnyRow) => Promise<unknown>): Respond =>
+    async (request) => {
+      try {
+        const result = await answer(await inputOf(request, rules));
+        if (request.method === "POST") overview.forget();
+        return Response.json(result ?? {});
+      } catch (error) {
+        const isBadRequest =
+          error instanceof RowcallError && /^(invalid|no_such|no_primary|not_a)_/.test(error.code);
+        return Response.json({ error: messageOf(error) }, { status: isBadRequest ? 400 : 503 });
+      }
+    };
+  const resolving = (retry: boolean): Respond =>
+    api({ ...FILTER_RULES, all: rule.flag }, async ({ ids, handler, all }) => {
+      if (!ids && !handler && !all)
+        throw new RowcallError("invalid_option", 'Say which dead letters, with "ids", "handler" or "all".');
+      return { count: await resolveDeadLetters(database, { ids, handler }, retry) };
+    });
+
+  const routes: Record<string, Respond> = {
+    "GET /healthz": async () => {
+      const problem = (await within(3000, ping.get())) ? engine.problem : "The database is unreachable.";
+      return plain(problem ? 503 : 200, problem ?? "ok");
+    },
+    "GET /metrics": async () =>
+      new Response(await metrics.render(await within(8000, overview.get())), {
+        headers: { "content-type": metrics.contentType },
+      }),
+    "GET /api/overview": api({}, overview.get),
+    "GET /api/history": api(
+      { table: required(rule.text), key: required(rule.text), before: BEFORE },
+      ({ table, key, before }) => readHistory(database, table, key, before),
+    ),
+    "GET /api/dead": api({ handler: rule.text, before: BEFORE }, ({ handler, before }) =>
+      readDeadLetterPage(database, handler, before),
+    ),
+    "POST /api/dead/retry": resolving(true),
+    "POST /api/dead/discard": resolving(false),
+    "POST /api/pause": api(
+      { handler: required(rule.text), paused: required(rule.flag) },
+      ({ handler, paused }) => setPaused(database, handler, paused),
+    ),
+  };
+
+  return async (request) => {
+    const { pathname } = new URL(request.url);
+    const method = request.method === "HEAD" ? "GET" : request.method;
+    const route =
+      routes[`${method} ${pathname}`] ??
+      (async () => (method === "GET" ? asset(pathname) : plain(404, "Not found.")));
+    const response = refusalOf(request, token) ?? (await route(request));
+    for (const [name, value] of Object.entries(PROTECTIVE_HEADERS)) response.headers.set(name, value);
+    return response;
+  };
+}

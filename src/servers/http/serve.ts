@@ -1,0 +1,95 @@
+import { once } from "node:events";
+import { createServer, type IncomingMessage } from "node:http";
+import type { AddressInfo } from "node:net";
+import { codeOf, messageOf, RowcallError } from "../../core/common/errors.ts";
+
+export type Respond = (request: Request) => Promise<Response>;
+
+export interface Serving {
+  url: string;
+  close(): Promise<void>;
+}
+
+export const plain = (status: number, text: string, headers: Record<string, string> = {}): Response =>
+  new Response(`${text}\n`, {
+    status,
+    headers: { "content-type": "text/plain; charset=utf-8", "x-content-type-options": "nosniff", ...headers },
+  });
+
+/** A request's body, or undefined if it is over the limit. No more than the limit is ever held. */
+export async function readBody({ body, headers }: Request, maxBytes: number): Promise<Buffer | undefined> {
+  if (Number(headers.get("content-length")) > maxBytes) return undefined;
+  const chunks: Uint8Array[] = [];
+  let bytes = 0;
+  for await (const chunk of body ?? []) {
+    bytes += chunk.length;
+    if (bytes > maxBytes) return undefined;
+    chunks.push(chunk);
+  }
+  return Buffer.concat(chunks);
+}
+
+function toRequest(incoming: IncomingMessage): Request {
+  const { method = "GET", url = "/", headers } = incoming;
+  // Left unread, the rest of a body must not take the connection with it before the answer is sent.
+  const body =
+    method === "GET" || method === "HEAD" ? undefined : incoming.iterator({ destroyOnReturn: false });
+  const pairs = Object.entries(headers).map(([name, value]) => [name, String(value)]);
+  return new Request(`http://${headers.host ?? "localhost"}${url}`, {
+    method,
+    headers: pairs,
+    body,
+    duplex: "half",
+  } as RequestInit);
+}
+
+/** Serves `respond` over HTTP. `what` names the server in errors. */
+export async function serve(
+  what: string,
+  { port, host }: { port: number; host?: string },
+  respond: Respond,
+  onError: (error: unknown) => void,
+): Promise<Serving> {
+  const server = createServer({ requestTimeout: 30_000 }, async (incoming, outgoing) => {
+    const answer = async (): Promise<Response> => {
+      let request: Request;
+      try {
+        request = toRequest(incoming);
+      } catch {
+        return plain(400, "The request is malformed.");
+      }
+      return respond(request).catch((error) => {
+        if (!incoming.errored) onError(error);
+        return plain(500, "The request failed; see the worker's log.");
+      });
+    };
+    const response = await answer();
+    incoming.resume();
+    outgoing
+      .writeHead(response.status, Object.fromEntries(response.headers))
+      .end(Buffer.from(await response.arrayBuffer()));
+  });
+  await once(server.listen(port, host), "listening").catch((cause) => {
+    const reason = codeOf(cause) === "EADDRINUSE" ? "it is in use" : messageOf(cause);
+    throw new RowcallError(
+      "port_unavailable",
+      `The ${what} cannot have port ${port}: ${reason}. Choose another.`,
+      { cause },
+    );
+  });
+  const bound = server.address() as AddressInfo;
+  const shown = /^(::|0\.0\.0\.0)$/.test(bound.address)
+    ? "localhost"
+    : bound.family === "IPv6"
+      ? `[${bound.address}]`
+      : bound.address;
+  return {
+    url: `http://${shown}:${bound.port}`,
+    async close() {
+      const closed = once(server.close(), "close");
+      const timer = setTimeout(() => server.closeAllConnections(), 2000);
+      await closed;
+      clearTimeout(timer);
+    },
+  };
+}

@@ -1,0 +1,72 @@
+import { isObject } from "../../core/common/check.ts";
+import type { AnyRow } from "../../core/handler/define.ts";
+
+/** What a handler gets for each column type. */
+interface Values {
+  text: string;
+  int: number;
+  bigint: string;
+  numeric: string;
+  boolean: boolean;
+  timestamptz: Date;
+  // biome-ignore lint/suspicious/noExplicitAny: as pg gives it
+  jsonb: any;
+}
+type ColumnType = keyof Values;
+
+/** Each column's type, and the dotted paths to look for its value in if that is not the field of the same name. */
+export type Columns = Record<string, ColumnType | readonly [ColumnType, ...string[]]>;
+
+/** A row of a synced table. */
+export type SyncedRow<Of extends Columns> = {
+  -readonly [Name in keyof Of]:
+    | Values[Of[Name] extends readonly [infer Type extends ColumnType, ...string[]]
+        ? Type
+        : Of[Name] & ColumnType]
+    | null;
+} & { id: string; account_id: string; deleted: boolean; data: AnyRow };
+
+export const typeOf = (column: Columns[string]): ColumnType =>
+  typeof column === "string" ? column : column[0];
+
+export function valueAt(data: unknown, path: string): unknown {
+  return path
+    .split(".")
+    .reduce((inner, name) => (isObject(inner) && Object.hasOwn(inner, name) ? inner[name] : undefined), data);
+}
+
+const matching =
+  (pattern: RegExp) =>
+  (value: unknown): unknown =>
+    pattern.test(String(value)) && typeof value !== "object" ? value : null;
+
+// A value of another kind than expected leaves its column null, never fails the row: `data` still has it.
+const CONVERT: Record<ColumnType, (value: unknown) => unknown> = {
+  text: (value) =>
+    isObject(value)
+      ? typeof value.id === "string"
+        ? value.id
+        : null
+      : Array.isArray(value)
+        ? null
+        : String(value),
+  int: matching(/^-?\d{1,9}$/),
+  bigint: matching(/^-?\d{1,18}$/),
+  numeric: matching(/^-?\d{1,99}(\.\d{1,99})?(e-?\d\d?)?$/),
+  boolean: (value) => (typeof value === "boolean" ? value : null),
+  timestamptz: (value) => (typeof value === "string" ? matching(/^[1-9]/)(new Date(value).toJSON()) : null),
+  jsonb: (value) => value,
+};
+
+export function columnValue(name: string, column: Columns[string], data: AnyRow): unknown {
+  let value = typeof column === "string" ? data[name] : undefined;
+  for (let at = 1; typeof column !== "string" && at < column.length; at++)
+    value ??= valueAt(data, column[at] as string);
+  return value == null ? null : CONVERT[typeOf(column)](value);
+}
+
+/** JSON that jsonb will take. It holds neither NUL nor half of a surrogate pair, which become U+FFFD. */
+export const storableJson = (value: unknown): string =>
+  JSON.stringify(value).replace(/\\(?:\\|u(0000|d[89a-f]..))/g, (escaped, unstorable) =>
+    unstorable ? "\ufffd" : escaped,
+  );

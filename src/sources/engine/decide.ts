@@ -1,0 +1,186 @@
+import { isDeepStrictEqual } from "node:util";
+import { isObject } from "../../core/common/check.ts";
+import type { Collection, Data, Observation } from "./provider.ts";
+
+/** A synced row, and what is known of how recent it is. */
+export interface Stored {
+  data: Data;
+  deleted: boolean;
+  /** Null for a row that something else wrote. */
+  known: Known | null;
+}
+
+export interface Known {
+  /** When it was last written or found right, by the database's clock. */
+  confirmedMs: number;
+  /** By the provider's clock, it has every change from before `fromMs` and none from after `toMs`. */
+  fromMs: number;
+  toMs: number;
+  /** When it was written quietly, if it was. */
+  importedMs: number | null;
+  /** The fields whose change since then has fired handlers. */
+  announced: string[];
+}
+
+/** A quiet write fires only the handlers that ask for imports, and a silent one fires none. */
+export interface Write {
+  volume: "quiet" | "silent" | "loud";
+  data: Data;
+  deleted: boolean;
+}
+
+export type Decision =
+  "ignore" | "fetch" | { writes: Write[]; data: Data; known: Omit<Known, "confirmedMs"> };
+
+export interface Circumstances {
+  collection: Collection;
+  createdMsOf(data: Data): number | undefined;
+  startedMs: number;
+  nowMs: number;
+  /** Whether this is the collection's first scan. */
+  importing: boolean;
+}
+
+/** How far the provider's clock is trusted to be from the database's. */
+const SKEW_MS = 300_000;
+
+function changedFields({ volatile = [] }: Collection, before: Data, after: Data): string[] {
+  return Object.keys({ ...before, ...after }).filter(
+    (field) => !volatile.includes(field) && !isDeepStrictEqual(before[field], after[field]),
+  );
+}
+
+function overlay(data: Data, fields: Data): Data {
+  const merged = Object.entries(fields).map(([name, value]) => [
+    name,
+    isObject(value) && isObject(data[name]) ? overlay(data[name], value) : value,
+  ]);
+  return { ...data, ...Object.fromEntries(merged) };
+}
+
+/**
+ * Whether what was observed is newer than what is stored.
+ *
+ * A read is newer if it began after the row was last confirmed, which one clock decides. An event is newer
+ * or older if its second lies wholly to one side of the stored row's span. Anything else is in doubt.
+ */
+function compare(
+  { readMs, event, gone }: Observation,
+  stored: Stored | undefined,
+): "newer" | "older" | "doubt" {
+  const known = stored?.known;
+  if (!known) return "newer";
+  if (readMs !== undefined || !event) return (readMs ?? Infinity) > known.confirmedMs ? "newer" : "doubt";
+  if (event.atMs + 1000 <= known.fromMs) return "older";
+  return event.atMs >= known.toMs || gone ? "newer" : "doubt";
+}
+
+/** The row as it should now be, which may be as it is. */
+function resolve(
+  seen: Observation,
+  stored: Stored | undefined,
+  { collection, createdMsOf }: Circumstances,
+): Omit<Write, "volume"> | "ignore" | "fetch" {
+  const { data, gone = false, partial = false } = seen;
+  if (!stored) return data ? { data, deleted: gone } : gone ? "ignore" : "fetch";
+
+  const reported = seen.event !== undefined && seen.readMs === undefined;
+  // An id can be used again after a deletion, and an event may be about either object.
+  const age =
+    data && reported && !partial
+      ? (createdMsOf(data) ?? Number.NaN) - (createdMsOf(stored.data) ?? Number.NaN)
+      : 0;
+  if (reported && stored.deleted && !gone) return age > 0 || seen.event?.created ? "fetch" : stored;
+  if (partial && data)
+    return seen.event?.created
+      ? stored
+      : { data: collection.merge?.(stored.data, data, true) ?? stored.data, deleted: false };
+  if (reported && gone)
+    return age < 0 || stored.deleted ? stored : { data: { ...stored.data, ...data }, deleted: true };
+
+  const order = compare(seen, stored);
+  if (order === "older") return stored;
+  if (!data && !gone) return "fetch";
+  const merged = data ? (collection.merge?.(stored.data, data, false) ?? data) : stored.data;
+  if (gone === stored.deleted && changedFields(collection, stored.data, merged).length === 0) return stored;
+  return order === "doubt" ? "fetch" : { data: merged, deleted: gone };
+}
+
+/**
+ * The row as it was before an event whose change a quiet import has already taken in. Putting that back for
+ * a moment lets the change fire as the update that it was.
+ */
+function beforeEvent(
+  { event }: Observation,
+  imported: Data,
+  now: Data,
+  { importedMs, announced }: Pick<Known, "importedMs" | "announced">,
+  given: Circumstances,
+): Data | undefined {
+  if (
+    !event ||
+    event.created ||
+    importedMs === null ||
+    event.atMs < given.startedMs ||
+    event.atMs > importedMs + SKEW_MS
+  )
+    return undefined;
+  if (event.previous) {
+    return overlay(
+      imported,
+      Object.fromEntries(Object.entries(event.previous).filter(([field]) => !announced.includes(field))),
+    );
+  }
+  // It does not say what changed. One event too many is the safe mistake, so every field may have.
+  const takenIn =
+    event.atMs <= importedMs &&
+    announced.length === 0 &&
+    changedFields(given.collection, imported, now).length === 0;
+  return takenIn ? {} : undefined;
+}
+
+/** What to do about an observation. A repeat or a stale one gives no writes, so it fires nothing. */
+export function decide(seen: Observation, stored: Stored | undefined, given: Circumstances): Decision {
+  const resolved = resolve(seen, stored, given);
+  if (typeof resolved === "string") return resolved;
+  const { collection, createdMsOf, startedMs, nowMs, importing } = given;
+  const { data, deleted } = resolved;
+  const { event, readMs } = seen;
+
+  const writes: Write[] = [];
+  let { importedMs = null, announced = [] } = stored?.known ?? {};
+  let current: Omit<Write, "volume"> | undefined = stored;
+  const write = (volume: Write["volume"], next: Omit<Write, "volume">): void => {
+    const changed = current ? changedFields(collection, current.data, next.data) : [];
+    if (current && changed.length === 0 && current.deleted === next.deleted) return;
+    if (volume === "loud" && importedMs !== null) announced = [...new Set([...announced, ...changed])];
+    writes.push({ volume, data: next.data, deleted: next.deleted });
+    current = next;
+  };
+
+  const createdMs = createdMsOf(data);
+  const isHistory = !event?.created && (createdMs === undefined ? importing : createdMs < startedMs);
+  if (stored ? importing && !stored.known : isHistory) {
+    importedMs = Math.ceil(nowMs);
+    write("quiet", { data, deleted: false });
+  } else if (!stored) {
+    write("loud", { data, deleted: false });
+  }
+  const before =
+    current && !deleted ? beforeEvent(seen, current.data, data, { importedMs, announced }, given) : undefined;
+  if (before) write("silent", { data: before, deleted: false });
+  write("loud", { data, deleted });
+
+  // An event that was not the last word must still make older ones stale, and leave its own second in doubt.
+  const [fromMs, toMs] =
+    readMs === undefined && event
+      ? [event.atMs, event.atMs + 1000]
+      : [(readMs ?? nowMs) - SKEW_MS, nowMs + SKEW_MS];
+  const known = {
+    fromMs: Math.floor(Math.max(fromMs, stored?.known?.fromMs ?? 0)),
+    toMs: Math.ceil(Math.max(toMs, stored?.known?.toMs ?? 0)),
+    importedMs,
+    announced,
+  };
+  return { writes, data, known };
+}

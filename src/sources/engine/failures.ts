@@ -1,0 +1,79 @@
+import { codeOf, RowcallError } from "../../core/common/errors.ts";
+import { PermanentError } from "../../core/handler/outcomes.ts";
+
+/** The provider turned a request down, and changed nothing. Thrown from a handler, it makes a dead letter. */
+export class RefusedError extends PermanentError {
+  override readonly name = "RefusedError";
+  /** The HTTP status. */
+  readonly status: number;
+  /** The provider's own code. */
+  readonly code: string | undefined;
+  /** The parameter at fault, if the provider names one. */
+  readonly param: string | undefined;
+
+  constructor(message: string, details: { status: number; code?: string; param?: string }) {
+    super(message);
+    this.status = details.status;
+    this.code = details.code;
+    this.param = details.param;
+    // A provider's message may quote a value, so the logs get this instead.
+    const facts = [`HTTP ${details.status}`, details.code, details.param].filter(Boolean).join(", ");
+    Object.defineProperty(this, "summary", { value: `The provider refused the request (${facts}).` });
+  }
+}
+
+export const isRefusal = (error: unknown): error is RefusedError =>
+  (error as Error | undefined)?.name === "RefusedError";
+export const isMissing = (error: unknown): boolean => isRefusal(error) && error.status === 404;
+
+/** Whether a request certainly had no effect. After a timeout, a reset or a 5xx, it may have. */
+export const hadNoEffect = (error: unknown): boolean =>
+  isRefusal(error) ||
+  ["provider_auth", "provider_busy", "provider_unreachable"].includes(codeOf(error) ?? "");
+
+/** Whether a system error's code says that a request never reached its server. */
+export const neverConnected = (code: string | undefined): boolean =>
+  ["ECONNREFUSED", "ENOTFOUND", "EAI_AGAIN"].includes(code ?? "");
+
+/** What an SDK said of a failed request. */
+export interface Failed {
+  status?: number;
+  code?: string;
+  message?: string;
+  param?: string;
+  retryAfter?: string;
+}
+
+/** The error for a failed request. The SDK's own is left behind, since it can hold the credentials. */
+export function providerError(title: string, { status, code, message, param, retryAfter }: Failed): Error {
+  if (status === 401) {
+    return new RowcallError(
+      "provider_auth",
+      `${title} did not accept the API key: it is wrong or has been revoked. Give the source's client a valid one.`,
+    );
+  }
+  if (status === 403) {
+    const message = `${title} does not allow this with the API key. Give the key that permission, or leave the collection out of "collections".`;
+    return Object.assign(new RowcallError("provider_auth", message), { status });
+  }
+  if (status === 429) {
+    const error = new RowcallError(
+      "provider_busy",
+      `${title} is limiting the rate of requests. Lower "requestsPerSecond".`,
+    );
+    return Object.assign(error, { retryAfterMs: Number(retryAfter) * 1000 || undefined });
+  }
+  if (status && status >= 400 && status < 500 && message)
+    return new RefusedError(message, { status, code, param });
+  if (!status && neverConnected(code)) {
+    return new RowcallError(
+      "provider_unreachable",
+      `${title} could not be reached (${code}). Check the network.`,
+    );
+  }
+  const what = status ? `HTTP ${status}` : (code ?? "no usable answer");
+  return Object.assign(
+    new RowcallError("provider_failed", `A request to ${title} failed (${what}). It may work later.`),
+    { status },
+  );
+}

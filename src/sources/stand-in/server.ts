@@ -1,0 +1,118 @@
+import { once } from "node:events";
+import { createServer, type IncomingHttpHeaders, type Server } from "node:http";
+import type { AddressInfo } from "node:net";
+import { text } from "node:stream/consumers";
+import { messageOf } from "../../core/common/errors.ts";
+
+/** A request to a stand-in. `params` holds the query string's fields and the form's. */
+export interface ApiRequest {
+  method: string;
+  path: string;
+  params: URLSearchParams;
+  headers: IncomingHttpHeaders;
+}
+
+/** A stand-in's answer, or "reset" to cut the connection. */
+export type ApiReply = { status: number; body?: unknown; headers?: Record<string, string> } | "reset";
+
+/** Sees each request first. Calling `proceed` lets it take effect, whatever is then answered. */
+export type Interceptor = (
+  request: ApiRequest,
+  proceed: () => Promise<ApiReply>,
+) => ApiReply | Promise<ApiReply>;
+
+/** What a stand-in posts to a webhook URL. */
+export interface Webhook {
+  url: string;
+  headers: Record<string, string>;
+  body: string;
+  /** Posts it, and resolves to the status of the answer, or 0 if there was none. */
+  deliver(): Promise<number>;
+}
+
+/** A local HTTP server that plays a provider's API. */
+export abstract class StandIn {
+  /** Set it to inject faults. */
+  intercept: Interceptor | undefined;
+  /** Set it to delay, repeat or drop webhooks. By default each is delivered once, at once. */
+  onWebhook: (webhook: Webhook) => unknown = (webhook) => webhook.deliver();
+  /** The method and path of every request so far. */
+  readonly requests: string[] = [];
+  readonly #posting = new Set<Promise<unknown>>();
+  #server: Server | undefined;
+
+  get port(): number {
+    return (this.#server?.address() as AddressInfo | undefined)?.port ?? 0;
+  }
+
+  get url(): string {
+    return `http://127.0.0.1:${this.port}`;
+  }
+
+  /** Resolves when the webhooks that are on their way have been answered. */
+  async delivered(): Promise<void> {
+    while (this.#posting.size > 0) await Promise.all(this.#posting);
+  }
+
+  async close(): Promise<void> {
+    const server = this.#server;
+    if (!server?.listening) return;
+    const closed = once(server.close(), "close");
+    server.closeAllConnections();
+    await closed;
+  }
+
+  protected abstract answer(request: ApiRequest): ApiReply | Promise<ApiReply>;
+
+  protected async listen(port = 0): Promise<this> {
+    this.#server = createServer(async (incoming, outgoing) => {
+      const reply = await (async (): Promise<ApiReply> => {
+        const url = new URL(incoming.url ?? "/", this.url);
+        const params = new URLSearchParams([
+          ...url.searchParams,
+          ...new URLSearchParams(await text(incoming)),
+        ]);
+        const request = {
+          method: incoming.method ?? "GET",
+          path: url.pathname,
+          params,
+          headers: incoming.headers,
+        };
+        this.requests.push(`${request.method} ${request.path}`);
+        const proceed = async (): Promise<ApiReply> => this.answer(request);
+        return this.intercept ? this.intercept(request, proceed) : proceed();
+      })().catch(
+        (error): ApiReply => ({
+          status: 500,
+          body: { message: messageOf(error), error: { message: messageOf(error) } },
+        }),
+      );
+      if (reply === "reset") return void outgoing.destroy();
+      outgoing.writeHead(reply.status, { "content-type": "application/json", ...reply.headers });
+      outgoing.end(reply.body === undefined ? undefined : JSON.stringify(reply.body));
+    });
+    await once(this.#server.listen(port, "127.0.0.1"), "listening");
+    return this;
+  }
+
+  protected async post(url: string, headers: Record<string, string>, body: string): Promise<void> {
+    const deliver = async (): Promise<number> => {
+      try {
+        const response = await fetch(url, {
+          method: "POST",
+          headers,
+          body,
+          redirect: "manual",
+          signal: AbortSignal.timeout(15_000),
+        });
+        await response.arrayBuffer();
+        return response.status;
+      } catch {
+        return 0;
+      }
+    };
+    const posting = Promise.resolve(this.onWebhook({ url, headers, body, deliver }));
+    this.#posting.add(posting);
+    await posting.finally(() => this.#posting.delete(posting));
+  }
+}

@@ -1,0 +1,64 @@
+import type Stripe from "stripe";
+import { isObject, required, rule } from "../../core/common/check.ts";
+import type { Source } from "../../project/config.ts";
+import { applyOptions, type SourceOptions } from "../engine/options.ts";
+import type { Provider } from "../engine/provider.ts";
+import { collectionsOf } from "./collections.ts";
+import { eventsFeed } from "./events.ts";
+import { StripeRest } from "./rest.ts";
+import type { StripeCollection } from "./tables.ts";
+import { ensureEndpoint, readWebhook } from "./webhook.ts";
+import { type StripeWrites, writerOf } from "./writer.ts";
+
+interface StripeSourceOptions extends SourceOptions<StripeCollection> {
+  /** Your Stripe SDK client. */
+  client: Stripe;
+  /** The signing secret of your webhook endpoint. Without it, and with `webhooks.publicUrl`, the source makes its own endpoint. */
+  webhookSecret?: string;
+  /** Whether to fetch the objects that a row refers to, such as its customer, before storing it. Default: false. */
+  related?: boolean;
+  /** What to store in `account_id`. Default: the account's id or, if the key may not read that, the source's name. */
+  accountId?: string;
+}
+
+const RULES = {
+  client: required({
+    expected: "a Stripe SDK client",
+    test: (value) => isObject(value) && typeof value.rawRequest === "function",
+  }),
+  webhookSecret: rule.secret,
+  related: rule.flag,
+  accountId: rule.text,
+};
+
+/** Keeps the tables of the `stripe` schema in step with an account. It polls every minute and reconciles weekly. */
+export function stripeSource(options: StripeSourceOptions): Source<StripeWrites> {
+  const rest = new StripeRest(options?.client);
+  const common = applyOptions("stripe", options, RULES, collectionsOf(rest), {
+    pollMs: 60_000,
+    reconcileMs: 7 * 86_400_000,
+  });
+  const { webhookSecret, related, accountId } = options;
+  const provider: Provider = {
+    ...common,
+    settings: { ...common.settings, related, accountId },
+    // Products, plans and coupons can be given ids of one's own.
+    sharesIds: true,
+    feeds: [eventsFeed(rest)],
+    idOf: ({ id }) => id,
+    createdMsOf: ({ created }) => (Number.isSafeInteger(created) ? created * 1000 : undefined),
+    async account(api) {
+      try {
+        return (await rest.send(api, "GET", "/v1/account")).id;
+      } catch (error) {
+        if ([403, 404].includes((error as { status: number }).status)) return undefined;
+        throw error;
+      }
+    },
+    setUp: webhookSecret ? undefined : (api, given) => ensureEndpoint(rest, api, given),
+    receive: (request) => readWebhook(rest, request, webhookSecret),
+    acknowledge: () => Response.json({ received: true }),
+    writer: writerOf(rest),
+  };
+  return provider as Source as Source<StripeWrites>;
+}

@@ -1,0 +1,82 @@
+import type Stripe from "stripe";
+import { codeOf, RowcallError } from "../../core/common/errors.ts";
+import { isMissing, providerError } from "../engine/failures.ts";
+import type { Api, Data, Page } from "../engine/provider.ts";
+import { type Resource, withId, withQuery } from "./resources.ts";
+
+export const orMissing = (error: unknown): Promise<undefined> =>
+  isMissing(error) ? Promise.resolve(undefined) : Promise.reject(error);
+
+/** Stripe's API through the SDK's `rawRequest`, whose objects are the plain JSON that events also carry. */
+export class StripeRest {
+  readonly client: Stripe;
+
+  constructor(client: Stripe) {
+    this.client = client;
+  }
+
+  get apiVersion(): string {
+    return this.client.getApiField("version");
+  }
+
+  send(
+    api: Api,
+    method: "GET" | "POST" | "DELETE",
+    path: string,
+    params?: Data,
+    idempotencyKey?: string,
+  ): Promise<Data> {
+    return api(async () => {
+      const reply = await this.client
+        .rawRequest(method, path, params, idempotencyKey ? { idempotencyKey } : {})
+        .catch((error) => {
+          const { statusCode, message, param, headers, detail } = error;
+          // Nothing but these words tells a key for the other mode from a deletion.
+          if (/similar object exists in (test|live) mode/.test(message)) {
+            throw new RowcallError(
+              "account_conflict",
+              "The key is for test mode and the synced rows are live, or the reverse. Restore the key, or run `rowcall source remove` first.",
+            );
+          }
+          const busy = error.code === "rate_limit" || error.code === "idempotency_key_in_use";
+          // The SDK retries by itself, so a refused connection may have followed a try that got through.
+          const code = statusCode || method === "GET" ? (codeOf(error) ?? codeOf(detail)) : undefined;
+          throw providerError("Stripe", {
+            status: busy ? 429 : statusCode,
+            code,
+            message,
+            param,
+            retryAfter: headers?.["retry-after"],
+          });
+        });
+      // The SDK takes any answer without an `error` field for a success, even a proxy's 404.
+      const status = reply.lastResponse?.statusCode ?? 200;
+      if (status >= 300 || !(reply.id || Array.isArray(reply.data)))
+        throw providerError("Stripe", { status });
+      return reply;
+    });
+  }
+
+  /** `after` is the id of the previous page's last object. */
+  async page(api: Api, path: string, after: unknown): Promise<Page<Data>> {
+    const query = `limit=100${after ? `&starting_after=${encodeURIComponent(String(after))}` : ""}`;
+    const { data: items, has_more } = await this.send(api, "GET", withQuery(path, query));
+    return { items, next: has_more ? items.at(-1)?.id : undefined };
+  }
+
+  async all(api: Api, path: string, after?: unknown): Promise<Data[]> {
+    const { items, next } = await this.page(api, path, after);
+    return next === undefined ? items : items.concat(await this.all(api, path, next));
+  }
+
+  /** Fills in an object's embedded lists, of which Stripe gives only the start. */
+  async complete(api: Api, { lists = {} }: Resource, data: Data): Promise<Data> {
+    for (const [field, path] of Object.entries(lists)) {
+      const list = data[field];
+      if (!list?.has_more) continue;
+      const rest = await this.all(api, withId(path, data.id), list.data.at(-1)?.id).catch(orMissing);
+      if (rest) data[field] = { ...list, data: [...list.data, ...rest], has_more: false };
+    }
+    return data;
+  }
+}

@@ -1,0 +1,76 @@
+import type Stripe from "stripe";
+import type { Writer } from "../engine/provider.ts";
+import { NAMES, RESOURCES } from "./resources.ts";
+import type { StripeRest } from "./rest.ts";
+import type { StripeCollection, StripeRow } from "./tables.ts";
+
+/** The SDK's resource for each writable collection, whose methods give the parameters' types. */
+interface SdkResources {
+  products: Stripe["products"];
+  prices: Stripe["prices"];
+  plans: Stripe["plans"];
+  coupons: Stripe["coupons"];
+  customers: Stripe["customers"];
+  subscriptions: Stripe["subscriptions"] & { del: unknown };
+  subscription_items: Stripe["subscriptionItems"];
+  subscription_schedules: Stripe["subscriptionSchedules"];
+  invoices: Stripe["invoices"];
+  charges: Stripe["charges"];
+  refunds: Stripe["refunds"];
+  disputes: Stripe["disputes"];
+  credit_notes: Stripe["creditNotes"];
+  setup_intents: Stripe["setupIntents"];
+  payment_intents: Stripe["paymentIntents"];
+  payment_methods: Stripe["paymentMethods"];
+  tax_ids: Stripe["taxIds"];
+  checkout_sessions: Stripe["checkout"]["sessions"];
+  features: Stripe["entitlements"]["features"];
+}
+
+type Creating<Sdk> = Sdk extends { create(params: infer Params): unknown }
+  ? { create: NonNullable<Params> }
+  : unknown;
+type Updating<Sdk> = Sdk extends { update(id: string, params: infer Params): unknown }
+  ? { update: NonNullable<Params> }
+  : unknown;
+type Deleting<Sdk> = Sdk extends { del: unknown } ? { delete: true } : unknown;
+
+export type StripeWrites = {
+  [Name in keyof SdkResources]: { row: StripeRow<Name> } & Creating<SdkResources[Name]> &
+    Updating<SdkResources[Name]> &
+    Deleting<SdkResources[Name]>;
+};
+
+export const writerOf = (rest: StripeRest): Writer => ({
+  ops: Object.fromEntries(NAMES.map((name) => [name, RESOURCES[name].ops ?? []])),
+  // Stripe keeps a key for at least 24 hours.
+  remembersMs: 23 * 3_600_000,
+
+  async send(api, { op, collection, id, params }, idempotencyKey) {
+    const resource = RESOURCES[collection as StripeCollection];
+    const path = `${resource.path}${id === undefined ? "" : `/${encodeURIComponent(id)}`}`;
+    const data = await (op === "delete"
+      ? rest.send(api, "DELETE", path)
+      : rest.send(api, "POST", path, params, idempotencyKey));
+    // The write has happened, so a failure to read the rest of a list must not look like its failure.
+    return data.deleted ? undefined : rest.complete(api, resource, data).catch(() => data);
+  },
+
+  async find(api, { collection }, idempotencyKey, sentMs) {
+    const [from, to] = [-300, 3600].map((seconds) => Math.floor(sentMs / 1000) + seconds);
+    const { object } = RESOURCES[collection as StripeCollection];
+    for (let position: unknown, more = true; more; more = position !== undefined) {
+      const { items, next } = await rest.page(
+        api,
+        `/v1/events?created[gte]=${from}&created[lte]=${to}`,
+        position,
+      );
+      const ours = items.find(
+        ({ request, data }) => request?.idempotency_key === idempotencyKey && data.object.object === object,
+      );
+      if (ours) return [ours.data.object.id];
+      position = next;
+    }
+    return [];
+  },
+});

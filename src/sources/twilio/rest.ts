@@ -1,0 +1,75 @@
+import type { Twilio } from "twilio";
+import { isObject } from "../../core/common/check.ts";
+import { codeOf } from "../../core/common/errors.ts";
+import { isMissing, providerError } from "../engine/failures.ts";
+import type { Api, Data, Page } from "../engine/provider.ts";
+import type { TwilioCollection } from "./tables.ts";
+
+const RESOURCES = { message: "Messages", call: "Calls", recording: "Recordings" };
+
+/** Twilio's API through the SDK's own transport, which gives each object whole rather than the fields that it knows. */
+export class TwilioRest {
+  readonly #client: Twilio;
+
+  constructor(client: Twilio) {
+    this.#client = client;
+  }
+
+  path(collection: TwilioCollection, sid?: string): string {
+    return `/2010-04-01/Accounts/${this.#client.accountSid}/${RESOURCES[collection]}${sid ? `/${encodeURIComponent(sid)}` : ""}.json`;
+  }
+
+  send(api: Api, method: "get" | "post" | "delete", uri: string, data?: Data): Promise<Data> {
+    const headers = data && { "Content-Type": "application/x-www-form-urlencoded" };
+    return api(async () => {
+      const response = await this.#client.api.request({ method, uri, data, headers }).catch((error) => {
+        throw providerError("Twilio", { code: codeOf(error) });
+      });
+      const { statusCode: status, body } = response;
+      if (status === 204) return {};
+      if (status < 300 && isObject(body)) return body;
+      // 21611 and 63038 are limits that pass, though they do not come as a 429.
+      const busy = [20429, 21611, 63038].includes(body?.code);
+      const failed = {
+        status: busy ? 429 : status,
+        code: codeOf(body),
+        message: body?.message,
+        retryAfter: response.headers?.["retry-after"],
+      };
+      throw providerError("Twilio", failed);
+    });
+  }
+
+  fetch(api: Api, collection: TwilioCollection, sid: string): Promise<Data | undefined> {
+    return this.send(api, "get", this.path(collection, sid)).catch((error) =>
+      isMissing(error) ? undefined : Promise.reject(error),
+    );
+  }
+
+  /**
+   * A page of those created or sent since a time. It uses no date filter, which would drop unsent messages
+   * and may count in whole days, and instead stops at a page that ends before the time.
+   */
+  async page(
+    api: Api,
+    collection: TwilioCollection,
+    from: { position: unknown; sinceMs?: number },
+    query: Record<string, string>,
+  ): Promise<Page<Data>> {
+    const { position = `${this.path(collection)}?${new URLSearchParams(query)}`, sinceMs = 0 } = from;
+    const body = await this.send(api, "get", String(position));
+    const listed: Data[] | undefined = body[`${collection}s`];
+    if (!Array.isArray(listed)) throw providerError("Twilio", {});
+    const isRecent = (data: Data): boolean =>
+      Math.max(
+        ...[data.date_created, data.date_sent, data.start_time].map((date) => Date.parse(date) || 0),
+      ) >= sinceMs;
+    // Where unsent messages sort is not documented, so one of them never ends the list.
+    const last = listed.findLast((data) => data.date_sent !== null);
+    const next =
+      body.next_page_uri && (!last || isRecent(last))
+        ? String(body.next_page_uri).replace(/^https?:\/\/[^/]+/, "")
+        : undefined;
+    return { items: listed.filter(isRecent), next };
+  }
+}
