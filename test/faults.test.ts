@@ -43,31 +43,22 @@ test("on default settings, the job of a worker killed on another host moves with
   await expect.poll(() => effects(db), { timeout: 30_000, interval: 200 }).toEqual([1, 2, 3]);
 });
 
-test("a worker that takes over jobs makes no more than it has slots for, and leaves the rest to others", async () => {
+test("a worker that takes over jobs starts no more than it has slots for, and leaves the rest to others", async () => {
   const db = await database();
-  const [first, rest] = [gate(), gate()];
-  const started = [];
-  const { handler } = recorder({
-    concurrency: 2,
-    handle: ({ row }) => started.push(row.id) && (row.id <= 2 ? first : rest).opened,
-  });
-  await db.start(handler, { pollMs: 20 });
-  await db.sql("insert into t values (1), (2)");
-  await until(() => started.length === 2);
-  // Events 3 and 4 are in jobs that a dead worker left, and 5 and 6 are retries that are due.
-  await db.sql(`insert into t values (3), (4), (5), (6);
-    insert into rowcall.job (id, handler_id, event_ids, keys, attempts)
-      select e.id, h.id, array[e.id], array[e.id], '{}' from rowcall.handler h, rowcall.event e where e.id in (3, 4);
-    select rowcall.add_jobs(id, '{3,4}'), rowcall.hold(id, '{5,6}', '{5,6}') from rowcall.handler;
-    update rowcall.cursor set seen = format('%1$s:%1$s:', pg_current_xact_id()::text::bigint + 1)::pg_snapshot`);
-  const polledSince = `select count(*) > 0 from pg_stat_activity
-    where datname = current_database() and query like 'select rowcall.poll%' and state = 'idle' and query_start > $1`;
-  const now = await db.value("select clock_timestamp()::text");
-  await until(() => db.value(polledSince, [now]));
-  first.open();
-  await until(() => started.length === 4);
-  await db.start(handler);
-  await expect.poll(() => sorted(started)).toEqual(range(6));
+  const hanging = handlerFile(`table: "t", handle: (_, { log }) => new Promise(() => log.info("hanging"))`);
+  const dying = await project({ "handlers/h.ts": hanging }, { DATABASE_URL: db.url }).worker();
+  await db.sql("insert into t select generate_series(1, 4)");
+  await until(() => dying.output.match(/hanging/g)?.length === 4);
+  await dying.stop("SIGKILL");
+
+  const { opened } = gate();
+  const started = [[], []];
+  for (const ids of started) {
+    await db.start(recorder({ concurrency: 2, handle: ({ row }) => ids.push(row.id) && opened }).handler);
+    await until(() => ids.length >= 2);
+  }
+  expect(started.map((ids) => ids.length)).toEqual([2, 2]);
+  expect(sorted(started.flat())).toEqual(range(4));
 });
 
 test("a worker frozen past its lease and then thawed commits nothing twice, and rejoins", async () => {
@@ -91,10 +82,13 @@ test("a transaction whose job was taken over cannot commit, even if its session 
     await db.query("insert into effects (id) values ($1)", [attempt]);
     if (attempt === 1) await opened;
   };
-  const worker = await db.start(recorder({ transaction: true, handle }).handler);
+  const { handler } = recorder({ transaction: true, handle });
+  const worker = await db.start(handler, { leaseMs: 3_600_000 });
   await db.sql("insert into t values (1)");
   await until(() => db.value("select is_called from effects_n_seq"));
-  await db.sql("select rowcall.requeue(id) from rowcall.job");
+  await db.sql("select rowcall_jobs.force_unlock_workers(array(select locked_by from rowcall_jobs.jobs))");
+  await db.sql("delete from rowcall.worker");
+  await db.start(handler);
   await expect.poll(() => effects(db)).toEqual([2]);
   open();
   await worker.idle();

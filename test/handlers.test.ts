@@ -93,7 +93,9 @@ test("a handler can fail for good at once, or choose when to be retried", async 
   ]);
   expect(await db.status()).toMatchObject({ pending: 1, retrying: 1 });
   expect(
-    await db.value("select round(extract(epoch from due_at - now()) / 3600)::int from rowcall.held"),
+    await db.value(
+      "select round(extract(epoch from run_at - now()) / 3600)::int from rowcall_jobs.jobs where locked_at is null",
+    ),
   ).toBe(2);
 });
 

@@ -1,6 +1,5 @@
-import { run as runGraphile } from "graphile-worker";
+import { Logger, run as runGraphile } from "graphile-worker";
 import { expect, test } from "vitest";
-import { silent } from "../src/core/4-queue/migrate.ts";
 import { doctor, install, removeHandler, renameHandler, runOnce, status, uninstall } from "../src/index.ts";
 import { ALL_OPS, database, range, recorder, sorted, T, until, withUrl } from "./support/database.ts";
 import { COPYING, handlerFile, project, WITH_EFFECTS } from "./support/project.ts";
@@ -187,7 +186,7 @@ test("an application's own graphile-worker keeps its jobs and goes on running", 
   const theirs = await runGraphile({
     connectionString: db.url,
     noHandleSignals: true,
-    logger: silent,
+    logger: new Logger(() => () => {}),
     taskList: { handler_1: (payload) => void ran.push(payload) },
   });
   await theirs.addJob("later", {}, { runAt: new Date(Date.now() + 3_600_000) });
@@ -325,5 +324,7 @@ test("a monitoring role can be given the two views, and still cannot read the lo
     (await monitor.query("select name, pending from rowcall.status left join rowcall.sync_status on true"))
       .rows,
   ).toEqual([{ name: "h", pending: "1" }]);
-  await expect(monitor.query("select * from rowcall.load(1, 1)")).rejects.toThrow("permission denied");
+  await expect(monitor.query("select * from rowcall.read(1, '', 1, 1, null)")).rejects.toThrow(
+    "permission denied",
+  );
 });

@@ -57,7 +57,9 @@ test.each([
 ])("Retry-After is obeyed, as %s", async (_, retryAfter) => {
   const { db } = await posting([[429, { "retry-after": retryAfter() }]]);
   expect(
-    await db.value("select round(extract(epoch from due_at - now()) / 600)::int from rowcall.held"),
+    await db.value(
+      "select round(extract(epoch from run_at - now()) / 600)::int from rowcall_jobs.jobs where locked_at is null",
+    ),
   ).toBe(12);
 });
 

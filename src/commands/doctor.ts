@@ -2,10 +2,10 @@ import { randomBytes } from "node:crypto";
 import { pino } from "pino";
 import { Listener } from "../core/2-wake/listener.ts";
 import { listenConnection } from "../core/2-wake/wakeups.ts";
-import { RowcallError } from "../core/common/errors.ts";
-import { type Database, ignore, value, withDatabase } from "../core/database/database.ts";
+import { ignore, RowcallError } from "../core/common/errors.ts";
+import { type Database, value, withDatabase } from "../core/database/database.ts";
 import { planInstall } from "../core/install/plan.ts";
-import { requireInstalled } from "../core/install/schema.ts";
+import { compare, requireInstalled, requireQueue } from "../core/install/schema.ts";
 import { type Config, checkConfig } from "../project/config.ts";
 import { loadProject } from "./project.ts";
 import { localNames, orphanAdvice, readSources, readStatus } from "./status.ts";
@@ -22,6 +22,18 @@ type Check = (database: Database, config: Config) => Promise<Finding[]>;
 
 const problem = (code: string, message: string): Finding => ({ level: "problem", code, message });
 const note = (code: string, message: string): Finding => ({ level: "note", code, message });
+
+const checkRelease: Check = async (database) => {
+  const installed = await requireInstalled(database);
+  await requireQueue(database);
+  if (compare(installed) === "same") return [];
+  return [
+    note(
+      "newer_release",
+      `Rowcall's functions in the database are from a later release (${installed.version}). This one works with them. Upgrade the rowcall package when you can.`,
+    ),
+  ];
+};
 
 const checkGaps: Check = async (database) => {
   const open = await database.rows<{ name: string; reason: string }>(
@@ -112,9 +124,9 @@ const checkSources: Check = async (database) =>
 const checkListen: Check = async (database, config) => {
   const listener = new Listener({
     database,
-    connection: listenConnection(database, config),
+    connection: listenConnection(database.pool, config),
     workerId: randomBytes(8).toString("hex"),
-    log: pino({ enabled: false }),
+    logger: pino({ enabled: false }),
     onNotification: ignore,
     onChange: ignore,
   });
@@ -170,6 +182,7 @@ function setting(database: Database, name: string, fallback: string): Promise<st
 }
 
 const CHECKS = [
+  checkRelease,
   checkGaps,
   checkInstall,
   checkHandlers,

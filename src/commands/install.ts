@@ -1,8 +1,7 @@
 import { rule } from "../core/common/check.ts";
 import { createLogger } from "../core/common/logger.ts";
 import { withDatabase } from "../core/database/database.ts";
-import { installHandlers, toScript } from "../core/install/install.ts";
-import { planInstall } from "../core/install/plan.ts";
+import { installHandlers } from "../core/install/install.ts";
 import { type Config, checkConfig } from "../project/config.ts";
 import { isSourceHandler } from "../sources/handler.ts";
 import { loadProject } from "./project.ts";
@@ -20,14 +19,12 @@ export interface InstallResult {
 export async function install(options: Config & { dryRun?: boolean } = {}): Promise<InstallResult> {
   checkConfig(options, "install", { dryRun: rule.flag });
   const handlers = await loadProject(options);
-  const { tables } = options;
+  const { tables, dryRun, logger = createLogger() } = options;
   const plan = await withDatabase(options, (database) =>
-    options.dryRun
-      ? planInstall(database, handlers, { tables, insist: true })
-      : installHandlers(database, handlers, { tables, insist: true, log: options.logger ?? createLogger() }),
+    installHandlers(database, handlers, { tables, dryRun, logger, insist: true }),
   );
   return {
-    sql: toScript(plan),
+    sql: plan.script,
     handlers: [...plan.tableOf]
       .filter(([handler]) => !isSourceHandler(handler.name))
       .map(([{ name }, table]) => ({ name, table })),

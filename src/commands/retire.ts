@@ -26,7 +26,7 @@ function retire(
   change: (sql: Sql, handler: Registration, database: Database) => Promise<void>,
 ): Promise<void> {
   return withInstalled(config, (database) =>
-    changeSchema(database, { log: config.logger ?? createLogger() }, async (sql) => {
+    changeSchema(database, { logger: config.logger ?? createLogger() }, async (sql) => {
       const handler = await findRegistration(sql, name);
       if (handler.workers > 0) {
         throw new RowcallError(
@@ -41,10 +41,14 @@ function retire(
 }
 
 export async function forgetHandler(sql: Sql, { id, tableId }: Registration): Promise<void> {
-  await sql.rows("select rowcall.remove_task($1)", [id]);
+  // Its jobs may still be locked by a worker that was killed.
+  await sql.rows("select rowcall.recover(null, '{}')");
+  await sql.rows("select rowcall.dequeue(array(select queue_id from rowcall.job where handler_id = $1))", [
+    id,
+  ]);
   await sql.rows("delete from rowcall.held where handler_id = $1", [id]);
   await sql.rows("delete from rowcall.handler where id = $1", [id]);
-  await applyPlan(sql, { ...(await planInstall(sql, [], { alsoTables: [tableId] })), schema: [] });
+  await applyPlan(sql, await planInstall(sql, [], { alsoTables: [tableId] }));
 }
 
 async function bequeath(sql: Sql, shapes: Shapes, retiring: Registration, heir: Registration): Promise<void> {

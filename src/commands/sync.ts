@@ -118,7 +118,7 @@ export async function sync(options: SyncOptions): Promise<SyncResult[]> {
     install: rule.flag,
     onProgress: rule.callable,
   });
-  const { source, collection, id, tables, logger: log = createLogger() } = options;
+  const { source, collection, id, tables, logger = createLogger() } = options;
   const all = providersOf(options);
   if (all.length === 0)
     throw new RowcallError("no_such_source", 'There is nothing to sync. Add "sources" to rowcall.config.ts.');
@@ -136,7 +136,7 @@ export async function sync(options: SyncOptions): Promise<SyncResult[]> {
 
   return withDatabase(options, async (database) => {
     // Handlers are installed first, so that they miss nothing that this pass writes.
-    if (handlers.length > 0) await installHandlers(database, handlers, { tables, log });
+    if (handlers.length > 0) await installHandlers(database, handlers, { tables, logger });
     const results: SyncResult[] = [];
     for (const { provider, chosen } of work)
       results.push(...(await syncSource(database, provider, chosen, options)));

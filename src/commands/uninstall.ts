@@ -1,4 +1,4 @@
-import { JOB_SCHEMA } from "../core/4-queue/migrate.ts";
+import { QUEUE_SCHEMA } from "../core/4-queue/graphile.ts";
 import { rule } from "../core/common/check.ts";
 import { RowcallError } from "../core/common/errors.ts";
 import { createLogger } from "../core/common/logger.ts";
@@ -15,8 +15,12 @@ import { type Config, checkConfig } from "../project/config.ts";
 export async function uninstall(options: Config & { force?: boolean } = {}): Promise<boolean> {
   checkConfig(options, "uninstall", { force: rule.flag });
   return withDatabase(options, (database) =>
-    changeSchema(database, { log: options.logger ?? createLogger() }, async (sql) => {
-      if (!(await readInstallation(sql))) return false;
+    changeSchema(database, { logger: options.logger ?? createLogger() }, async (sql) => {
+      if (!(await readInstallation(sql))) {
+        // A first install that failed may have left this behind.
+        await sql.rows(`drop schema if exists ${QUEUE_SCHEMA} cascade`);
+        return false;
+      }
 
       const refuseIfUnfinished = async (): Promise<void> => {
         if (options.force) return;
@@ -48,7 +52,7 @@ export async function uninstall(options: Config & { force?: boolean } = {}): Pro
       for (const { name, table } of await readTriggers(sql))
         await sql.rows(`drop trigger "${name}" on ${table}`);
       await refuseIfUnfinished();
-      await sql.rows(`drop schema rowcall, ${JOB_SCHEMA} cascade`);
+      await sql.rows(`drop schema rowcall, ${QUEUE_SCHEMA} cascade`);
       return true;
     }),
   );

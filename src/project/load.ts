@@ -28,7 +28,7 @@ async function loadFolder(folder: string): Promise<ResolvedHandler[]> {
 
 function withCompanions(handler: ResolvedHandler): ResolvedHandler[] {
   const companions = Object.entries(handler.builtIn.companions ?? {}).map(([suffix, given]) =>
-    resolveHandler(given, { path: handler.source, name: `${handler.name}:${suffix}` }),
+    resolveHandler(given, { path: handler.label, name: `${handler.name}:${suffix}` }),
   );
   return [handler, ...companions];
 }
@@ -53,7 +53,7 @@ export async function loadHandlers(
     if (twin) {
       throw new RowcallError(
         "invalid_handler",
-        `${handler.source}: ${twin.source} is also named "${handler.name}". Give one of them another "name".`,
+        `${handler.label}: ${twin.label} is also named "${handler.name}". Give one of them another "name".`,
       );
     }
     byName.set(handler.name, handler);

@@ -1,7 +1,7 @@
 import type { Logger } from "pino";
-import { codeOf, messageOf } from "../core/common/errors.ts";
+import { codeOf, ignore, messageOf } from "../core/common/errors.ts";
 import { createLogger } from "../core/common/logger.ts";
-import { Database, ignore, value } from "../core/database/database.ts";
+import { Database, value } from "../core/database/database.ts";
 import { type Config, checkConfig } from "../project/config.ts";
 import { type Data, providersOf } from "../sources/engine/provider.ts";
 import { webhookUrl } from "../sources/handler.ts";

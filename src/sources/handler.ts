@@ -16,7 +16,7 @@ import type { PassName } from "./passes/step.ts";
 
 const TASKS = { name: "rowcall.source_task", columns: ["source", "key", "task"], primaryKey: [] };
 
-/** A long pass goes to the back of its key's line this often, so that others get their turn. */
+/** A long pass goes to the back of its key's line this often, so that others can run. */
 const SLICE_MS = 10_000;
 const FEED_TRIES = 5;
 const REPEAT_WARNING_MS = 5 * 60_000;
@@ -60,7 +60,7 @@ export function sourceHandler(provider: Provider, config: Config): Handler {
     );
   };
 
-  const takeTurn = async ({ database, halted }: Scope, pass: PassName, log: Logger): Promise<void> => {
+  const runSlice = async ({ database, halted }: Scope, pass: PassName, log: Logger): Promise<void> => {
     const where = [provider.name, pass.kind, pass.subject];
     const endAt = performance.now() + SLICE_MS;
     const onStep = (): boolean => !halted.aborted && performance.now() < endAt;
@@ -102,7 +102,7 @@ export function sourceHandler(provider: Provider, config: Config): Handler {
     async handle({ row }, ctx) {
       const scope = scopeOf(ctx);
       const task: PassName | { notice: Notice } = JSON.parse(row.task);
-      if (!("notice" in task)) return takeTurn(scope, task, ctx.log);
+      if (!("notice" in task)) return runSlice(scope, task, ctx.log);
       await finishFeed(scope, row.key, ctx.log);
       const session = await openSession(scope.database, provider, { trusts: true, halted: scope.halted });
       for (const notice of await unseen(session, [task.notice])) await applyNotice(session, notice);

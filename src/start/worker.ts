@@ -1,11 +1,11 @@
 import { once } from "node:events";
 import { backfillOnce } from "../commands/backfill.ts";
 import { loadProject } from "../commands/project.ts";
-import { Engine } from "../core/6-worker/engine.ts";
+import { WorkerCore } from "../core/6-worker/worker.ts";
 import { rule } from "../core/common/check.ts";
-import { codeOf, RowcallError } from "../core/common/errors.ts";
+import { codeOf, ignore, RowcallError } from "../core/common/errors.ts";
 import { createLogger } from "../core/common/logger.ts";
-import { Database, ignore } from "../core/database/database.ts";
+import { Database } from "../core/database/database.ts";
 import { prepareHandlers } from "../core/install/prepare.ts";
 import { type Config, checkConfig } from "../project/config.ts";
 import { checkExposure } from "../servers/admin/guard.ts";
@@ -35,35 +35,35 @@ export interface Worker {
 }
 
 /** Serves for as long as the worker runs. */
-async function serveAlongside(engine: Engine, starting: Promise<Serving>): Promise<string> {
+async function serveAlongside(core: WorkerCore, starting: Promise<Serving>): Promise<string> {
   const { url, close } = await starting;
-  engine.alongside(
-    (engine.stopping.aborted ? Promise.resolve() : once(engine.stopping, "abort")).then(close),
-  );
+  core.alongside((core.stopping.aborted ? Promise.resolve() : once(core.stopping, "abort")).then(close));
   return url;
 }
 
-async function startSources(engine: Engine, config: Config, live: boolean): Promise<void> {
-  const { database, log, trouble } = engine.shared;
+async function startSources(core: WorkerCore, config: Config, live: boolean): Promise<void> {
+  const { database, logger, outages } = core.shared;
   const providers = providersOf(config);
   for (const provider of providers) {
     // The first polls are in line before any webhook, so that what was missed comes first.
     await queuePasses(database, provider);
-    if (live) engine.alongside(schedule(database, provider, engine.stopping, trouble.report));
+    if (live) core.alongside(schedule(database, provider, core.stopping, outages.report));
   }
   const { port, host } = config.webhooks ?? {};
   if (!live || port === undefined || providers.length === 0) return;
-  const respond = receiveWebhooks(config, async () => database, log);
-  const url = await serveAlongside(engine, serve("webhook server", { port, host }, respond, trouble.report));
-  log.info(`Receiving webhooks at ${providers.map(({ name }) => `${url}/webhooks/${name}`).join(" and ")}`);
+  const respond = receiveWebhooks(config, async () => database, logger);
+  const url = await serveAlongside(core, serve("webhook server", { port, host }, respond, outages.report));
+  logger.info(
+    `Receiving webhooks at ${providers.map(({ name }) => `${url}/webhooks/${name}`).join(" and ")}`,
+  );
 }
 
-async function launch(options: WorkerOptions, caller: string, live: boolean): Promise<Engine> {
+async function launch(options: WorkerOptions, caller: string, live: boolean): Promise<WorkerCore> {
   checkConfig(options, caller, {
     install: rule.flag,
     signal: { expected: "an AbortSignal", test: (value) => value instanceof AbortSignal },
   });
-  const { install = true, tables, signal, logger: log = createLogger() } = options;
+  const { install = true, tables, signal, logger = createLogger() } = options;
   const { port, host = "127.0.0.1", token } = options.admin ?? {};
   if (port !== undefined) checkExposure(host, token);
   // Loaded only if wanted, since prom-client is slow to import.
@@ -78,61 +78,67 @@ async function launch(options: WorkerOptions, caller: string, live: boolean): Pr
   }
 
   const database = await Database.open(options);
-  let engine: Engine | undefined;
+  let core: WorkerCore | undefined;
   try {
-    const handlers = await prepareHandlers(database, loaded, { install, tables, log, signal });
+    const handlers = await prepareHandlers(database, loaded, { install, tables, logger, signal });
     await Promise.all(providersOf(options).map((provider) => register(database, provider, true)));
     for (const [handler, registration] of handlers)
       if (handler.builtIn.backfillFirst) await backfillOnce(database, registration);
-    engine = new Engine({ database, config: options, log, handlers, install, observe: metrics?.observe });
-    await startSources(engine, options, live);
-    await engine.start(live);
+    core = new WorkerCore({
+      database,
+      config: options,
+      logger,
+      handlers,
+      install,
+      observe: metrics?.observe,
+    });
+    await startSources(core, options, live);
+    await core.start(live);
     if (metrics && port !== undefined) {
       const serving = serve(
         "dashboard",
         { port, host },
-        adminRoutes(engine, metrics, token),
-        engine.shared.trouble.report,
+        adminRoutes(core, metrics, token),
+        core.shared.outages.report,
       );
-      log.info(`The dashboard is at ${await serveAlongside(engine, serving)}`);
+      logger.info(`The dashboard is at ${await serveAlongside(core, serving)}`);
     }
     for (const [{ name, definition }, { table }] of handlers) {
-      if (isSourceHandler(name)) log.info({ handler: name }, "Syncing.");
-      else log.info({ handler: name }, `Watching ${table} for ${definition.on.join(", ")}.`);
+      if (isSourceHandler(name)) logger.info({ handler: name }, "Syncing.");
+      else logger.info({ handler: name }, `Watching ${table} for ${definition.on.join(", ")}.`);
     }
   } catch (error) {
-    await (engine ? engine.stop() : database.close());
+    await (core ? core.stop() : database.close());
     throw error;
   }
 
-  const stop = (): void => void engine.stop().catch(ignore);
+  const stop = (): void => void core.stop().catch(ignore);
   if (signal?.aborted) stop();
-  signal?.addEventListener("abort", stop, { signal: engine.stopping });
-  return engine;
+  signal?.addEventListener("abort", stop, { signal: core.stopping });
+  return core;
 }
 
 /** Installs the handlers, catches up on their events and keeps running them until it is stopped. */
 export async function startWorker(options: WorkerOptions = {}): Promise<Worker> {
-  const engine = await launch(options, "startWorker", true);
-  return { idle: () => engine.idle(), stop: () => engine.stop(), done: engine.done };
+  const core = await launch(options, "startWorker", true);
+  return { idle: () => core.idle(), stop: () => core.stop(), done: core.done };
 }
 
 /** Installs the handlers, runs the events that are due, and resolves when none is left. */
 export async function runOnce(options: WorkerOptions = {}): Promise<void> {
-  const engine = await launch(options, "runOnce", false);
+  const core = await launch(options, "runOnce", false);
   try {
-    await engine.idle();
-    const stranded = options.install === false && engine.runners.find(({ abandoned }) => abandoned);
-    if (stranded) {
+    await core.idle();
+    if (core.stranded) {
       throw new RowcallError(
         "not_installed",
-        `${stranded.handler.source}: another definition of it is installed. Run \`rowcall install\`.`,
+        `${core.stranded.label}: another definition of it is installed. Run \`rowcall install\`.`,
       );
     }
-    await engine.upkeep.once(engine.stopping);
+    await core.upkeep.once(core.stopping);
   } catch (error) {
     if (codeOf(error) !== "worker_stopped") throw error;
   } finally {
-    await engine.stop();
+    await core.stop();
   }
 }

@@ -1,9 +1,9 @@
 import { readFileSync } from "node:fs";
 import pg from "pg";
 import { install } from "../commands/install.ts";
-import { RowcallError } from "../core/common/errors.ts";
+import { ignore, RowcallError } from "../core/common/errors.ts";
 import { createLogger } from "../core/common/logger.ts";
-import { Database, ignore, value } from "../core/database/database.ts";
+import { Database, value } from "../core/database/database.ts";
 import type { AnyRow } from "../core/handler/define.ts";
 import { freePort } from "../embedded/postgres.ts";
 import type { Config } from "../project/config.ts";
@@ -111,7 +111,7 @@ export async function startTestApp({
         return !id || receipt === "s" ? "skipped" : receipt === "h" ? "handled" : "failed";
       },
       async fastForward() {
-        await query(`update rowcall.held set due_at = now() where due_at > now() and due_at < 'infinity';
+        await query(`select rowcall.retry_now();
           update rowcall.pass set due_at = now() where kind = 'feed' or failures > 0;
           select rowcall.queue_passes(name, null, null) from rowcall.source`);
         await idle();

@@ -1,12 +1,11 @@
 -- Moves a handler's cursor past a page from rowcall.read and, in the same transaction, turns the page's
--- events into jobs. The arrays list the events job by job: the first sizes[1] are for job_ids[1], and so
--- on, and any left over are held. So is each event whose key is in another job or has events held.
--- The jobs begin claimed by `pool`.
+-- events into jobs. The arrays list the events job by job: the first sizes[1] are one job, and so on. Any left
+-- over go to rowcall.hold, and so does each event whose key is busy.
 --
--- Returns the keys that were blocked in this way, or null if another worker moved the cursor first.
+-- Returns the busy keys and each job's id, which is null if all its keys were busy. Returns null if another
+-- worker moved the cursor first.
 create or replace function rowcall.dispatch(
-  handler int, fingerprint text, from_cursor text, to_cursor text,
-  event_ids bigint[], keys bigint[], job_ids bigint[], sizes int[], pool text
+  handler int, fingerprint text, from_cursor text, to_cursor text, event_ids bigint[], keys bigint[], sizes int[], packing json
 ) returns json
 language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
@@ -14,13 +13,17 @@ as $$
 declare
   old rowcall.cursor := from_cursor::rowcall.cursor;
   new rowcall.cursor := to_cursor::rowcall.cursor;
-  blocked bigint[] := '{}';
+  busy bigint[];
   made bigint[] := '{}';
+  job_id bigint;
   job_events bigint[];
   job_keys bigint[];
+  size int;
   first int := 1;
 begin
-  perform pg_advisory_xact_lock(rowcall.lock_space(), handler);
+  -- If a crash loses this commit, the page is just read again. No handler has started on it, since taking
+  -- a job from the queue is durable, and flushes everything before it.
+  perform set_config('synchronous_commit', 'off', true), pg_advisory_xact_lock(rowcall.lock_space(), handler);
 
   update rowcall.cursor c
   set stream = new.stream, floor_id = new.floor_id, seen = new.seen, upto = new.upto, after_id = new.after_id,
@@ -31,39 +34,29 @@ begin
     and h.id = handler and h.fingerprint = dispatch.fingerprint and not h.paused;
   if not found then return null; end if;
 
-  if rowcall.is_busy(handler) then
-    blocked := rowcall.held_keys(handler, keys) || array(
-      select key from unnest(keys) key where key is not null
-      intersect select unnest(j.keys) from rowcall.job j where j.handler_id = handler
-    );
-  end if;
-
-  for i in 1 .. cardinality(job_ids) loop
-    job_events := event_ids[first : first + sizes[i] - 1];
-    job_keys := keys[first : first + sizes[i] - 1];
-    first := first + sizes[i];
-    if blocked <> '{}' then
+  busy := rowcall.busy_keys(handler, keys);
+  foreach size in array sizes loop
+    job_events := event_ids[first : first + size - 1];
+    job_keys := keys[first : first + size - 1];
+    first := first + size;
+    if busy <> '{}' then
       select array_agg(e.id order by e.n), array_agg(e.key order by e.n) into job_events, job_keys
       from unnest(job_events, job_keys) with ordinality e(id, key, n)
-      where e.key is null or e.key not in (select unnest(blocked));
-      continue when job_events is null;
+      where e.key is null or e.key not in (select unnest(busy));
     end if;
-    insert into rowcall.job (id, handler_id, event_ids, keys, attempts)
-    values (job_ids[i], handler, job_events, job_keys, '{}');
-    made := made || job_ids[i];
+    insert into rowcall.job (handler_id, event_ids, keys, attempts)
+    select handler, job_events, job_keys, '{}' where job_events is not null
+    returning id into job_id;
+    made := made || job_id;
   end loop;
-  if made <> '{}' then
-    perform rowcall.add_jobs(handler, made, pool);
-  else
-    -- No handler starts on the strength of this commit, so if a crash loses it, the page is just read again.
-    perform set_config('synchronous_commit', 'off', true);
-  end if;
+  -- These go first, since the worker that asks for them next has their events in memory.
+  perform rowcall.enqueue(array_remove(made, null), 0);
 
-  if blocked <> '{}' or first <= cardinality(event_ids) then
-    perform rowcall.hold(handler, array_agg(e.id order by e.n), array_agg(e.key order by e.n))
+  if busy <> '{}' or first <= cardinality(event_ids) then
+    perform rowcall.hold(handler, array_agg(e.id order by e.n), array_agg(e.key order by e.n), packing)
     from unnest(event_ids, keys) with ordinality e(id, key, n)
-    where e.n >= first or e.key in (select unnest(blocked));
+    where e.n >= first or e.key in (select unnest(busy));
   end if;
 
-  return to_json(blocked);
+  return json_build_object('busy', busy, 'jobs', made::text[]);
 end $$;

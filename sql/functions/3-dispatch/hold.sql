@@ -1,14 +1,13 @@
--- Puts up to 65,535 events at the back of their keys' lines. The caller holds the handler's lock.
-create or replace function rowcall.hold(handler int, event_ids bigint[], keys bigint[]) returns void
+-- Puts up to 65,535 events behind those of their keys, and makes jobs of the ones whose keys are free.
+-- The caller holds the handler's lock.
+create or replace function rowcall.hold(handler int, event_ids bigint[], keys bigint[], packing json default null)
+returns void
 language plpgsql set jit = off as $$
 declare
-  turn bigint := nextval('rowcall.turn');
+  back bigint := nextval('rowcall.held_position') * 65536;
 begin
-  insert into rowcall.held (position, event_id, key, due_at, handler_id)
-  select rowcall.position(turn, e.n), e.id, e.key, case when e.key is null then now() end, handler
-  from unnest(event_ids, keys) with ordinality e(id, key, n);
+  insert into rowcall.held (position, event_id, key, handler_id)
+  select back + e.n, e.id, e.key, handler from unnest(event_ids, keys) with ordinality e(id, key, n);
 
-  perform rowcall.wake(handler, array(
-    select unnest(keys) except select unnest(j.keys) from rowcall.job j where j.handler_id = handler
-  ));
+  perform rowcall.release(handler, array(select unnest(keys) except select unnest(rowcall.busy_keys(handler, keys))), packing);
 end $$;

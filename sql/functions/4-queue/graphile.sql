@@ -1,42 +1,67 @@
--- All that Rowcall knows of graphile-worker's tables. It has a copy of them to itself, in rowcall_jobs.
+-- All of Rowcall's SQL that knows of graphile-worker. It uses the documented functions and the `jobs` view.
 
-create or replace function rowcall.add_task(handler int) returns void
-language sql as $$
-  insert into rowcall_jobs._private_tasks (identifier) values ('handler_' || handler) on conflict do nothing
-$$;
-
-create or replace function rowcall.task_id(handler int) returns int
-language sql stable as $$
-  select id from rowcall_jobs._private_tasks where identifier = 'handler_' || handler
-$$;
-
-create or replace function rowcall.remove_task(handler int) returns void
-language sql as $$
-  with task as (delete from rowcall_jobs._private_tasks where identifier = 'handler_' || handler returning id)
-  delete from rowcall_jobs._private_jobs where task_id in (select id from task)
-$$;
-
--- graphile-worker's own add_jobs would notify the application's workers too, would choose the ids, and
--- in 0.17 uses up one value of an int4 sequence on each call. With a `pool`, the jobs begin claimed by it.
-create or replace function rowcall.add_jobs(handler int, ids bigint[], pool text default null) returns void
-language plpgsql set plan_cache_mode = force_generic_plan as $$
+-- Adds a graphile-worker job for each of these rows of rowcall.job. A lower priority runs first.
+-- The first flag lets a worker ask for one handler's jobs. The others let people find a retry.
+create or replace function rowcall.enqueue(job_ids bigint[], priority int) returns void
+language plpgsql
+set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
+as $$
 begin
-  insert into rowcall_jobs._private_jobs (id, task_id, locked_by, locked_at) overriding system value
-  select unnest(ids), t.id, pool, case when pool is not null then now() end
-  from rowcall_jobs._private_tasks t where t.identifier = 'handler_' || handler;
+  if cardinality(job_ids) > 0 then
+    update rowcall.job j set queue_id = added.id
+    from rowcall_jobs.add_jobs(array(
+      select json_populate_record(null::rowcall_jobs.job_spec, json_build_object(
+        'identifier', 'handler_' || h.id, 'payload', json_build_object('job', j.id::text), 'run_at', j.run_at,
+        'priority', priority,
+        'flags', array['handler_' || h.id, 'handler:' || h.name]
+          || case when j.attempts[1] > 0 and cardinality(j.event_ids) = 1 then array['event:' || j.event_ids[1]] end))
+      from rowcall.job j join rowcall.handler h on h.id = j.handler_id where j.id = any (job_ids)
+    )) added
+    where j.id = (added.payload->>'job')::bigint;
+  end if;
 end $$;
 
--- Each job, with the pool that has claimed it. `lost` is true if graphile-worker has dropped it unsettled.
-create or replace function rowcall.claims() returns table (job bigint, handler int, pool text, lost boolean)
+-- What graphile-worker has for a job: one row, or none if it has been removed or has failed for good.
+create or replace function rowcall.in_queue(queue_id bigint) returns table (run_at timestamptz, runner text, runs int)
 language sql stable as $$
-  select j.id, j.handler_id, g.locked_by, g.id is null
-  from rowcall.job j left join rowcall_jobs._private_jobs g on g.id = j.id
+  select q.run_at, q.locked_by, q.attempts::int from rowcall_jobs.jobs q
+  where q.id = queue_id and (q.locked_by is not null or q.attempts < q.max_attempts)
 $$;
 
--- Deletes what dead pools left behind, and keeps graphile-worker from unlocking a job after four hours.
-create or replace function rowcall.tidy_claims() returns void
+-- Lets others have the jobs that these runners locked, and returns how many there were.
+create or replace function rowcall.unlock(runners text[]) returns int
+language plpgsql as $$
+declare
+  locked int;
+begin
+  if coalesce(runners, '{}') = '{}' then return 0; end if;
+  select count(*) into locked from rowcall_jobs.jobs q join rowcall.job j on j.queue_id = q.id where q.locked_by = any (runners);
+  perform rowcall_jobs.force_unlock_workers(runners);
+  return locked;
+end $$;
+
+-- Makes every retry due now.
+create or replace function rowcall.retry_now() returns void
 language sql as $$
-  delete from rowcall_jobs._private_jobs g
-  where g.locked_at < now() - interval '1 minute' and not exists (select from rowcall.job j where j.id = g.id);
-  update rowcall_jobs._private_jobs set locked_at = now() where locked_at < now() - interval '1 hour';
+  with due as (update rowcall.job set run_at = now() where run_at > now() returning queue_id)
+  select from rowcall_jobs.reschedule_jobs(array(select queue_id from due), run_at => now())
 $$;
+
+-- Removes these jobs from graphile-worker, unless they are locked.
+create or replace function rowcall.dequeue(queue_ids bigint[]) returns void
+language sql as $$ select from rowcall_jobs.complete_jobs(queue_ids) $$;
+
+-- Runs after the functions are installed. It queues the jobs that a migration made.
+--
+-- It also makes the one use of anything private. In graphile-worker 0.17 each add_jobs uses up a value of an
+-- int4 sequence, which a busy worker would exhaust in a few weeks, so that sequence is made to start over.
+create or replace function rowcall.prepare_queue() returns void
+language plpgsql as $$
+declare
+  task_ids regclass := to_regclass('rowcall_jobs.tasks_id_seq');
+begin
+  if exists (select from pg_sequence where seqrelid = task_ids and not seqcycle) then
+    execute format('alter sequence %s cycle', task_ids);
+  end if;
+  perform rowcall.requeue(array(select id from rowcall.job where queue_id is null and not rowcall.is_running(id)));
+end $$;

@@ -1,22 +1,29 @@
--- Renews a worker's lease. Returns what the worker needs to know: its handlers as now registered, the
--- jobs that its pools have claimed, and the workers whose processes it can look for itself.
+-- Renews a worker's lease, and frees what is locked by runners that it no longer has. Returns the schema's
+-- format, the worker's handlers as now registered, and the workers whose processes it can look for itself.
+--
+-- Every release calls this, and learns from `format` that it must stop, so the arguments never change.
+-- A worker of 0.1 names no runners and no jobs.
 create or replace function rowcall.heartbeat(me rowcall.worker, lease_ms int, handlers int[]) returns json
 language plpgsql set jit = off as $$
+declare
+  freed int := rowcall.unlock(array(select unnest(runners) from rowcall.worker where id = me.id except select unnest(me.runners)));
 begin
-  insert into rowcall.worker (id, host, pid, pid_space, serves, pools, expires_at)
-  values (me.id, me.host, me.pid, me.pid_space, me.serves, me.pools, clock_timestamp() + lease_ms * interval '1 ms')
-  on conflict (id) do update set serves = excluded.serves, pools = excluded.pools, expires_at = excluded.expires_at;
+  insert into rowcall.worker as w (id, host, pid, pid_space, serves, runners, jobs, expires_at)
+  values (me.id, me.host, me.pid, me.pid_space, me.serves, coalesce(me.runners, '{}'), coalesce(me.jobs, '{}'),
+    clock_timestamp() + lease_ms * interval '1 ms')
+  on conflict (id) do update
+  set serves = excluded.serves, runners = excluded.runners, jobs = coalesce(me.jobs, w.jobs), expires_at = excluded.expires_at;
 
   update rowcall.handler set served = true where not served and id || ':' || fingerprint = any (me.serves);
 
   return json_build_object(
     'format', (select format from rowcall.installation),
+    'freed', freed,
     'handlers', array(
       select json_build_object('id', h.id, 'fingerprint', h.fingerprint, 'paused', h.paused,
         'abandoned', h.served and not h.id || ':' || h.fingerprint = any (me.serves) and rowcall.workers(h) = 0)
       from rowcall.handler h where h.id = any (handlers)
     ),
-    'claimed', array(select job::text from rowcall.claims() where pool = any (me.pools)),
     'neighbours', array(
       select json_build_object('id', w.id, 'pid', w.pid) from rowcall.worker w
       where w.pid_space = me.pid_space and w.id <> me.id

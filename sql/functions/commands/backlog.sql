@@ -10,11 +10,11 @@ as $$
   select
     h.name,
     t.name as "table",
-    unread.count + running.count + held.count as pending,
-    held.retrying,
+    unread.count + in_jobs.count + held.count as pending,
+    in_jobs.retrying + held.retrying,
     (select count(*) from rowcall.dead_letter d where d.handler_id = h.id) as dead,
     coalesce(date_part('epoch', statement_timestamp() - (
-      select e.at from rowcall.event e where e.table_id = h.table_id and e.id = least(unread.first, running.first, held.first)
+      select e.at from rowcall.event e where e.table_id = h.table_id and e.id = least(unread.first, in_jobs.first, held.first)
     )), 0) as lag_seconds,
     h.paused,
     rowcall.workers(h) as workers
@@ -24,12 +24,12 @@ as $$
   lateral (select rowcall.ops(h) as ops offset 0) wanted,
   lateral (select count(*), min(e.id) as first from rowcall.unread(c) e where e.op = any (wanted.ops)) unread,
   lateral (
-    select count(e.id), min(e.id) as first from rowcall.job j, unnest(j.event_ids[j.done + 1:]) e(id) where j.handler_id = h.id
-  ) running,
+    select count(e.id), min(e.id) as first, count(e.id) filter (where e.attempts > 0) as retrying
+    from rowcall.job j, unnest(j.event_ids[j.done + 1:], j.attempts[j.done + 1:]) e(id, attempts) where j.handler_id = h.id
+  ) in_jobs,
   lateral (
     select count(*), min(w.event_id) as first, count(*) filter (where w.attempts > 0) as retrying
-    from rowcall.held w
-    where w.handler_id = h.id and (w.key is not null or w.due_at is not null) and w.due_at is distinct from 'infinity'
+    from rowcall.held w where w.handler_id = h.id and w.key is not null
   ) held
   where coalesce(of_sources = (t.name = 'rowcall.source_task'), true) and coalesce(only_name = h.name, true)
 $$;

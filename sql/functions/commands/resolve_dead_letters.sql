@@ -21,17 +21,15 @@ begin
       exit when batch is null;
 
       if retry then
-        update rowcall.held w set due_at = now(), attempts = 0 from unnest(batch) d
-        where d.holds_key and w.handler_id = h and w.key = d.key and w.due_at = 'infinity';
-        perform rowcall.hold(h, array_agg(d.event_id order by d.id), array_agg(d.key order by d.id))
-        from unnest(batch) d where not d.holds_key;
+        insert into rowcall.held (position, event_id, key, handler_id)
+        select -nextval('rowcall.held_position') * 65536, d.event_id, d.key, h from unnest(batch) d where d.holds_key;
       else
         insert into rowcall.receipt (handler_id, outcome, events, span, event_ids)
         select h, 'd', count(*), int8range(min(d.event_id), max(d.event_id), '[]'), array_agg(d.event_id) from unnest(batch) d;
-        delete from rowcall.held w using unnest(batch) d
-        where d.holds_key and w.handler_id = h and w.key = d.key and w.due_at = 'infinity';
-        perform rowcall.wake(h, array(select d.key from unnest(batch) d where d.holds_key));
       end if;
+      perform rowcall.release(h, array(select d.key from unnest(batch) d where d.holds_key), null);
+      perform rowcall.hold(h, array_agg(d.event_id order by d.id), array_agg(d.key order by d.id))
+      from unnest(batch) d where retry and not d.holds_key;
       return query select d.id from unnest(batch) d;
     end loop;
   end loop;

@@ -12,7 +12,6 @@ begin
   set table_id = $2, definition = $3, fingerprint = $4, served = false,
     former_fingerprints = array_remove(h.former_fingerprints, $4) || h.fingerprint
   returning id into handler;
-  perform rowcall.add_task(handler);
 
   delete from rowcall.cursor where handler_id = handler and table_id <> $2;
   insert into rowcall.cursor (handler_id, table_id, stream, floor_id, seen)
@@ -20,5 +19,5 @@ begin
     coalesce((select max(id) from rowcall.event where table_id = $2), 0), pg_current_snapshot())
   on conflict do nothing
   returning * into c;
-  if found then update rowcall.handler h set first_cursor = c::text where id = handler; end if;
+  if found then update rowcall.handler h set first_cursor = to_jsonb(c) where id = handler; end if;
 end $$;

@@ -1,7 +1,7 @@
 -- Adds a task for each of a source's passes that is due and has none, so that each runs once however many
 -- workers ask. Returns the milliseconds until another is due, or null.
 --
--- Given a pass that has just had a turn, it looks only at that one if it is unfinished, and at the scans
+-- Given a pass that has just run for a while, it looks only at that one if it is unfinished, and at the scans
 -- that it may have made way for. So a chain of tasks comes to an end however often passes fall due.
 create or replace function rowcall.queue_passes(source_name text, only_kind text, only_subject text) returns float8
 language plpgsql as $$

@@ -4,7 +4,7 @@ import type { Logger } from "pino";
 import { checkOptions, oneOf } from "../../core/common/check.ts";
 import { RowcallError } from "../../core/common/errors.ts";
 import { createLogger } from "../../core/common/logger.ts";
-import { namesDatabase } from "../../core/database/database.ts";
+import { namesDatabase } from "../../core/database/pools.ts";
 import { runningUrl } from "../../embedded/postgres.ts";
 import { type Config, checkConfig } from "../../project/config.ts";
 import { displayPath, importDefault } from "../../project/import.ts";

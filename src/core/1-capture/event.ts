@@ -1,7 +1,7 @@
 import type { Op, RowEvent } from "../handler/define.ts";
 import type { Shape, Shapes } from "./shape.ts";
 
-/** The columns in which rowcall.read and rowcall.load return an event. More may follow. */
+/** The columns in which rowcall.read and rowcall.claim return an event. More may follow. */
 export type EventColumns = [
   id: string,
   op: keyof typeof OPS | null,

@@ -1,5 +1,6 @@
 import pg from "pg";
-import { CHANNEL, withOwnSockets } from "./listener.ts";
+import { CHANNEL } from "./channel.ts";
+import { withOwnSockets } from "./listener.ts";
 
 const CHECK_EVERY_MS = 10_000;
 
@@ -19,7 +20,7 @@ export class Doorbell {
   #heldAt: number | undefined;
 
   constructor(connection: pg.ClientConfig, workerId: string) {
-    this.#config = { ...connection, application_name: `rowcall doorbell ${workerId}`, query_timeout: 5000 };
+    this.#config = { ...connection, application_name: `rowcall doorbell ${workerId}`, query_timeout: 7500 };
   }
 
   /** Resolves to true if writers will ring from now on, whether for this worker's lock or another's. */
@@ -68,7 +69,7 @@ export class Doorbell {
       client.on("error", () => this.#connection?.client === client && this.close());
       await client.connect();
       // A frozen worker must not keep writers ringing.
-      await client.query("set idle_session_timeout = '60s'");
+      await client.query("set idle_session_timeout = '60s'; set statement_timeout = '5s'");
     }
     return (await client.query({ text, rowMode: "array" })).rows[0]?.[0];
   }

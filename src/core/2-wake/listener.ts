@@ -3,23 +3,23 @@ import { Socket } from "node:net";
 import type pg from "pg";
 import pgListen from "pg-listen";
 import type { Logger } from "pino";
-import { RowcallError } from "../common/errors.ts";
+import { ignore, RowcallError } from "../common/errors.ts";
 import { sleep } from "../common/time.ts";
-import { type Database, ignore } from "../database/database.ts";
+import type { Database } from "../database/database.ts";
 import { explainConnection } from "../database/explain.ts";
+import { CHANNEL } from "./channel.ts";
 
 export interface ListenerOptions {
   database: Database;
   connection: pg.ClientConfig;
   workerId: string;
-  log: Logger;
+  logger: Logger;
   /** `payload` is a table's id, or undefined for "look at everything". */
   onNotification(payload: string | undefined, senderPid: number): void;
   /** Called when `live` changes. */
   onChange(): void;
 }
 
-export const CHANNEL = "rowcall";
 const PROBE_EVERY_MS = 10_000;
 const PROBE_WAIT_MS = 5000;
 
@@ -54,11 +54,11 @@ export class Listener {
   }
 
   async run(stopped: AbortSignal): Promise<void> {
-    const { log, onChange } = this.#options;
+    const { logger, onChange } = this.#options;
     let warned = false;
     for (let failures = 0; !stopped.aborted; failures++) {
       const problem = await this.listen(stopped, () => {
-        if (warned) log.info("LISTEN is working again.");
+        if (warned) logger.info("LISTEN is working again.");
         [this.live, warned, failures] = [true, false, 0];
         onChange();
         return true;
@@ -68,7 +68,7 @@ export class Listener {
       if (stopped.aborted || !problem) return;
       if (wasLive) onChange();
       if (!warned)
-        log.warn({ code: problem.code }, `${problem.message} Events are delivered by polling meanwhile.`);
+        logger.warn({ code: problem.code }, `${problem.message} Events are delivered by polling meanwhile.`);
       warned = true;
       const longestWaitMs = problem.code === "listen_deaf" ? 60_000 : 5000;
       await sleep(Math.min(100 * 2 ** failures, longestWaitMs), stopped);
@@ -107,7 +107,7 @@ export class Listener {
       const heard = once(subscriber.notifications as NodeJS.EventEmitter, probeChannel, {
         signal: broken.signal,
       });
-      const sent = database.rows("select pg_notify($1, '')", [probeChannel], { timeoutMs: PROBE_WAIT_MS });
+      const sent = database.rows("select pg_notify($1, '')", [probeChannel]);
       const late = sent.then(() => sleep(PROBE_WAIT_MS, broken.signal)).then(() => "late" as const);
       silent = (await Promise.race([heard, late])) === "late" && !broken.signal.aborted;
       if (silent) throw new Error("no answer to the probe");

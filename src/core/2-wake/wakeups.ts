@@ -1,16 +1,21 @@
+import type pg from "pg";
 import type { Logger } from "pino";
-import type { Config } from "../../project/config.ts";
+import type { CoreConfig } from "../common/config.ts";
 import { Alarm } from "../common/time.ts";
 import { type Database, value } from "../database/database.ts";
 import { checkUrl } from "../database/explain.ts";
+import { configOf } from "../database/pools.ts";
+import { CONTROL_PAYLOAD } from "./channel.ts";
 import { Doorbell } from "./doorbell.ts";
 import { Listener, type ListenerOptions } from "./listener.ts";
 
 export interface WakeupOptions {
   database: Database;
-  config: Config;
+  /** The one whose settings its connections copy. */
+  pool: pg.Pool;
+  config: CoreConfig;
   workerId: string;
-  log: Logger;
+  logger: Logger;
   /** Something was written to this table. */
   onWrite(tableId: number): void;
   /** Another process changed something, such as pausing a handler. */
@@ -18,9 +23,6 @@ export interface WakeupOptions {
   /** Looks for work. Resolves to a value that changes whenever an event is captured, and never rejects. */
   poll(): Promise<string | undefined>;
 }
-
-/** The payload that tells workers to reread their handlers' state. */
-export const CONTROL_PAYLOAD = "control";
 
 /** Between polls while writers are busy, while one holds the doorbell in silence, and without LISTEN. */
 const BUSY_MS = 4;
@@ -30,8 +32,8 @@ const DEAF_MS = 250;
 /** This many notifications within this time, from more than one writer, means that they queue to commit. */
 const CROWD = { notifications: 20, withinMs: 100 };
 
-export function listenConnection(database: Database, { listenUrl }: Config): ListenerOptions["connection"] {
-  if (!listenUrl) return database.clientConfig;
+export function listenConnection(pool: pg.Pool, { listenUrl }: CoreConfig): ListenerOptions["connection"] {
+  if (!listenUrl) return configOf(pool);
   checkUrl(listenUrl, "The listen URL");
   return { connectionString: listenUrl };
 }
@@ -46,29 +48,25 @@ export class Wakeups {
   #recent = { since: 0, count: 0, firstSender: 0, manySenders: false };
 
   constructor(options: WakeupOptions) {
-    const { database, config, workerId, log } = options;
-    const connection = listenConnection(database, config);
+    const { database, pool, config, workerId, logger } = options;
+    const connection = listenConnection(pool, config);
     this.#options = options;
     this.#doorbell = new Doorbell(connection, workerId);
     this.#listener = new Listener({
       database,
       connection,
       workerId,
-      log,
+      logger,
       onNotification: (payload, sender) => this.#heard(payload, sender),
-      onChange: () => {
-        // Notifications that arrive over the pool's own settings show that no pooler stands in between.
-        if (this.#listener.live && !config.listenUrl) database.direct = true;
-        this.#alarm.ring();
-      },
+      onChange: () => this.#alarm.ring(),
     });
   }
 
   /** Whether writers may be asked to notify. Postgres refuses to prepare a transaction that has notified. */
-  static async mayNotify(database: Database, { notify }: Config, log: Logger): Promise<boolean> {
+  static async mayNotify(database: Database, { notify }: CoreConfig, logger: Logger): Promise<boolean> {
     if (notify !== undefined) return notify;
     if (await value(database, "select current_setting('max_prepared_transactions') = '0'")) return true;
-    log.info(
+    logger.info(
       "This server allows prepared transactions, which NOTIFY would fail, so Rowcall polls. If you use none, set notify: true.",
     );
     return false;

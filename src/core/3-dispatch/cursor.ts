@@ -1,104 +1,104 @@
-import { randomInt } from "node:crypto";
 import { type EventColumns, type LoggedEvent, readEvents } from "../1-capture/event.ts";
 import type { Shapes } from "../1-capture/shape.ts";
-import type { Item } from "../5-execute/load.ts";
 import { bigintArray } from "../database/binary.ts";
-import { type Sql, value } from "../database/database.ts";
-import type { Definition } from "../handler/resolve.ts";
-import { unfilteredOps } from "./filter.ts";
+import { type QueryOptions, type Sql, value } from "../database/database.ts";
+import type { Packing } from "./job-size.ts";
 import type { Key } from "./key.ts";
-import type { Pace } from "./pace.ts";
-import { PAGE_BYTES, type Page } from "./page.ts";
+import type { Item } from "./pack.ts";
 
-export const newJobId = (): string => String(randomInt(2 ** 48 - 1));
+/** The most row text in one page or one job, beyond its first event. */
+export const PAGE_BYTES = 4 * 1024 * 1024;
 
-/** The queries that read one handler's events and make its jobs, which begin claimed by a `pool`. */
+/** What rowcall.read returns. */
+export interface Page {
+  events: LoggedEvent[];
+  /** The cursor before this page, and after it if it moves. Only SQL looks inside them. */
+  from: string;
+  to: string | null;
+  /** Whether there may be more to read right now. */
+  more: boolean;
+  /** Whether reading must wait for an event whose key is the whole table. */
+  waitsForKey: boolean;
+  backfilling: boolean;
+}
+
+/** The queries that read one handler's events and make its jobs. Each gives nothing if it is paused or redefined. */
 export class Cursor {
-  /** Failed steps in a row. Each doubles the time limit, since opening a huge window can outlast any fixed one. */
-  failures = 0;
+  /** Longer than the usual limit after a failure, since opening a huge window can outlast any fixed one. */
+  timeoutMs: number | undefined;
   readonly #sql: Sql;
   readonly #shapes: Shapes;
   readonly #handler: readonly [id: number, fingerprint: string];
-  readonly #shortCut: readonly [ops: string, ordering: string];
 
-  constructor(
-    sql: Sql,
-    shapes: Shapes,
-    registration: { id: number; fingerprint: string },
-    definition: Definition,
-  ) {
+  constructor(sql: Sql, shapes: Shapes, { id, fingerprint }: { id: number; fingerprint: string }) {
     this.#sql = sql;
     this.#shapes = shapes;
-    this.#handler = [registration.id, registration.fingerprint];
-    const initials = unfilteredOps(definition).map((op) => op[0]);
-    this.#shortCut = [initials.join(""), JSON.stringify(definition.order)];
+    this.#handler = [id, fingerprint];
   }
 
-  /** Undefined if the handler is paused or its definition has been replaced. */
   async read(maxEvents: number, aheadOf: string | null = null): Promise<Page | undefined> {
     const rows = await this.#sql.rows<EventColumns>(
       "select * from rowcall.read($1, $2, $3, $4, $5)",
       [...this.#handler, maxEvents, PAGE_BYTES, aheadOf],
-      { name: "rowcall_read", rowMode: "array", timeoutMs: this.#timeoutMs },
+      { ...this.#options("read"), rowMode: "array" },
     );
-    return this.#toPage(rows);
+    const state = rows.pop()?.[8] as Omit<Page, "events"> | undefined;
+    return state && { ...state, events: readEvents(rows, this.#shapes) };
   }
 
-  /** Like `read`, but a lone event may come back as `taken`: it is in the job with this id already. */
-  async take(maxEvents: number, jobId: string, pool: string): Promise<{ taken?: LoggedEvent; page?: Page }> {
-    const rows = await this.#sql.rows<EventColumns>(
-      "select * from rowcall.take($1, $2, $3, $4, $5, $6, $7, $8)",
-      [...this.#handler, maxEvents, PAGE_BYTES, ...this.#shortCut, jobId, pool],
-      { name: "rowcall_take", rowMode: "array", timeoutMs: this.#timeoutMs },
-    );
-    return rows.at(-1)?.[8] === null
-      ? { taken: readEvents(rows, this.#shapes)[0] }
-      : { page: this.#toPage(rows) };
-  }
-
-  /** Moves past a page. Resolves to the keys that were held instead, or null if another worker was first. */
-  dispatch(page: Page, jobs: Map<string, Item[]>, toHold: Item[], pool: string): Promise<Key[] | null> {
-    const packed = [...jobs.values()];
-    const all = ([] as Item[]).concat(...packed, toHold);
-    return value(
+  /** Moves past a page. Resolves to each job's events by its id, or to undefined if another worker was first. */
+  async dispatch(
+    page: Page,
+    jobs: Item[][],
+    rest: Item[],
+    packing: Packing,
+  ): Promise<Map<string, Item[]> | undefined> {
+    const all = ([] as Item[]).concat(...jobs, rest);
+    const made = await value<{ busy: Key[]; jobs: (string | null)[] } | null>(
       this.#sql,
-      "select rowcall.dispatch($1, $2, $3, $4, $5, $6, $7, $8, $9)",
+      "select rowcall.dispatch($1, $2, $3, $4, $5, $6, $7, $8)",
       [
         ...this.#handler,
         page.from,
         page.to,
         bigintArray(all, ({ event }) => Number(event.id)),
         bigintArray(all, ({ key }) => key),
-        [...jobs.keys()],
-        packed.map((job) => job.length),
-        pool,
+        jobs.map((job) => job.length),
+        packing,
       ],
-      { name: "rowcall_dispatch", timeoutMs: this.#timeoutMs },
+      this.#options("dispatch"),
     );
+    if (!made) return undefined;
+    const busy = new Set(made.busy);
+    const byId = new Map<string, Item[]>();
+    for (const [at, id] of made.jobs.entries()) {
+      const items = jobs[at]?.filter(({ key }) => !busy.has(key)) ?? [];
+      let index = 0;
+      for (const item of items) item.index = ++index;
+      if (id !== null) byId.set(id, items);
+    }
+    return byId;
   }
 
-  /** Makes up to `count` jobs of held events that are due, and resolves to their ids. */
-  promote(count: number, { minJobSize, maxJobSize }: Pace, pool: string): Promise<string[]> {
+  /** How many of its jobs are ready in the queue, up to `most`, and the time until another is. */
+  queued(most: number): Promise<{ ready: number; nextMs: number | null } | null> {
     return value(
       this.#sql,
-      "select rowcall.promote($1, $2, $3, $4, $5, $6)",
-      [...this.#handler, Array.from({ length: count }, newJobId), minJobSize, maxJobSize, pool],
-      { name: "rowcall_promote", timeoutMs: this.#timeoutMs },
+      "select rowcall.queued($1, $2, $3)",
+      [...this.#handler, most],
+      this.#options("queued"),
     );
   }
 
   async backfill(rows: number): Promise<void> {
-    await this.#sql.rows("select rowcall.backfill_step($1, $2)", [this.#handler[0], rows], {
-      timeoutMs: this.#timeoutMs,
-    });
+    await this.#sql.rows(
+      "select rowcall.backfill_step($1, $2)",
+      [this.#handler[0], rows],
+      this.#options("backfill"),
+    );
   }
 
-  get #timeoutMs(): number {
-    return 20_000 * 2 ** Math.min(this.failures, 6);
-  }
-
-  #toPage(rows: EventColumns[]): Page | undefined {
-    const state = rows.pop()?.[8] as Omit<Page, "events"> | undefined;
-    return state && { ...state, events: readEvents(rows, this.#shapes) };
+  #options(name: string): QueryOptions {
+    return { name: `rowcall_${name}`, timeoutMs: this.timeoutMs };
   }
 }

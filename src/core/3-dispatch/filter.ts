@@ -1,5 +1,4 @@
 import type { LoggedEvent } from "../1-capture/event.ts";
-import type { Op } from "../handler/define.ts";
 import type { Definition } from "../handler/resolve.ts";
 
 /** The origin of the rows that a source's first import writes. */
@@ -17,7 +16,3 @@ export function isWanted({ on, columns, imports }: Definition, event: LoggedEven
     return at === undefined || old[at] !== row[at];
   });
 }
-
-/** The ops of a row that isWanted lets through without a look at the row. */
-export const unfilteredOps = ({ on, columns }: Definition): Op[] =>
-  on.filter((op) => op !== "truncate" && !(op === "update" && columns));

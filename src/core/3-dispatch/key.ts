@@ -8,7 +8,7 @@ export type Key = number | null;
 const WHOLE_TABLE = 0;
 const UNKNOWN = 1;
 
-/** A 52-bit hash, which rowcall.plain_key repeats. Two keys that collide are merely kept in order together. */
+/** A 52-bit hash. Two keys that collide are merely kept in order together. */
 function hash(record: string, positions: readonly number[]): number {
   const fields = splitRecord(record, Math.max(...positions) + 1);
   let high = 0x811c9dc5;

@@ -1,52 +1,52 @@
+import type { LoggedEvent } from "../1-capture/event.ts";
+import type { Packing } from "./job-size.ts";
 import type { Key } from "./key.ts";
 
-interface Keyed {
+/** One event of a job. */
+export interface Item {
+  /** Its place in the job, from 1. */
+  index: number;
+  event: LoggedEvent;
   key: Key;
-}
-
-export interface Limits {
-  jobs: number;
-  minJobSize: number;
-  maxJobSize: number;
-  /** Whether events of different keys may change places within a job. */
-  interleave: boolean;
+  /** How many attempts it has used. */
+  attempts: number;
+  /** How often the process has died while running it alone. */
+  crashes: number;
 }
 
 /** Every key's first event, then every key's second, and so on. A job saves its progress before a key repeats. */
-function inRounds<Item extends Keyed>(items: Item[]): Item[] {
-  const rounds: Item[][] = [];
+function interleaved(items: Item[]): Item[] {
+  const layers: Item[][] = [];
   const seen = new Map<Key, number>();
   for (const item of items) {
-    const round = item.key === null ? 0 : (seen.get(item.key) ?? 0);
-    seen.set(item.key, round + 1);
-    rounds[round] ??= [];
-    rounds[round].push(item);
+    const depth = item.key === null ? 0 : (seen.get(item.key) ?? 0);
+    seen.set(item.key, depth + 1);
+    layers[depth] ??= [];
+    layers[depth].push(item);
   }
-  return rounds.flat();
+  return layers.flat();
 }
 
-/** Shares a page out among jobs. All of a key's events go, in order, into one job and then into `rest`. */
-export function pack<Item extends Keyed>(
+/**
+ * Shares a page out among jobs. All of a key's events go, in order, into one job and then into `rest`.
+ * With `interleave`, events of different keys may change places within a job.
+ */
+export function pack(
   items: readonly Item[],
-  limits: Limits,
-): { jobs: Item[][]; rest: Item[]; keys: { has(key: number): boolean }; repeats: boolean } {
-  const count = Math.min(limits.jobs, Math.ceil(items.length / limits.minJobSize));
+  { slots, minSize, maxSize }: Packing,
+  interleave: boolean,
+): { jobs: Item[][]; rest: Item[] } {
+  const count = Math.min(slots, Math.ceil(items.length / minSize));
   const jobs = Array.from({ length: count }, (): Item[] => []);
   const rest: Item[] = [];
-  const placed = new Map<number, Item[]>();
-  let turn = 0;
-  let repeats = false;
+  const placed = new Map<Key, Item[]>();
+  let next = 0;
 
   for (const item of items) {
-    let job = item.key === null ? undefined : placed.get(item.key);
-    if (job) {
-      repeats = true;
-    } else {
-      job = jobs[turn++ % count] as Item[];
-      if (item.key !== null) placed.set(item.key, job);
-    }
-    (job.length < limits.maxJobSize ? job : rest).push(item);
+    const job = placed.get(item.key) ?? (jobs[next++ % count] as Item[]);
+    if (item.key !== null) placed.set(item.key, job);
+    (job.length < maxSize ? job : rest).push(item);
   }
   const used = jobs.filter((job) => job.length > 0);
-  return { jobs: repeats && limits.interleave ? used.map(inRounds) : used, rest, keys: placed, repeats };
+  return { jobs: interleave && next < items.length ? used.map(interleaved) : used, rest };
 }

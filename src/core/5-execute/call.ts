@@ -45,15 +45,15 @@ export class Call {
   ended = false;
   timedOut = false;
   readonly #events: RowEvent[];
-  readonly #parentLog: Logger;
+  readonly #logger: Logger;
   #openDb: (() => Queryable) | undefined;
   #db: Queryable | undefined;
   #log: Logger | undefined;
   #controller: AbortController | undefined;
 
-  constructor(events: RowEvent[], parentLog: Logger) {
+  constructor(events: RowEvent[], logger: Logger) {
     this.#events = events;
-    this.#parentLog = parentLog;
+    this.#logger = logger;
   }
 
   get db(): Queryable {
@@ -62,7 +62,7 @@ export class Call {
   }
 
   get log(): Logger {
-    this.#log ??= this.#parentLog.child({ event: this.#events[0]?.id });
+    this.#log ??= this.#logger.child({ event: this.#events[0]?.id });
     return this.#log;
   }
 

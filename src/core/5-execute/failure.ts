@@ -1,8 +1,18 @@
+import type { Item } from "../3-dispatch/pack.ts";
 import { describe } from "../common/logger.ts";
 import { isPermanent, requestedDelay } from "../handler/outcomes.ts";
 import { doubling, type ResolvedHandler } from "../handler/resolve.ts";
-import type { Failure } from "./ledger.ts";
-import type { Item } from "./load.ts";
+
+/** A failed attempt, as rowcall.settle takes it. With no delay, the event is dead. */
+export interface Failure {
+  index: number;
+  attempt: number;
+  message: string;
+  code?: string;
+  stack?: string;
+  delay_ms?: number;
+  holds_key: boolean;
+}
 
 const MAX_DELAY_MS = 365 * 24 * 3_600_000;
 

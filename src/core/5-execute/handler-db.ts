@@ -1,6 +1,6 @@
 import pg from "pg";
-import { codeOf, RowcallError } from "../common/errors.ts";
-import { type Database, ignore } from "../database/database.ts";
+import { codeOf, ignore, RowcallError } from "../common/errors.ts";
+import type { Database } from "../database/database.ts";
 import type { Queryable } from "../handler/define.ts";
 import { PermanentError } from "../handler/outcomes.ts";
 import type { Call } from "./call.ts";
@@ -15,7 +15,7 @@ export interface Marks {
   readCommitted?: boolean;
 }
 
-/** The handler did not run, since its transaction could not begin. */
+/** The handler did not run, as when its transaction could not begin. */
 export class NotStarted extends Error {}
 
 export const leaseLost = (): RowcallError =>
@@ -121,12 +121,12 @@ export function autocommitDb(
   );
 }
 
-/** Runs `work` in a transaction that commits only if the `fence` statement succeeds at its end. */
+/** Runs `work` in a transaction that commits only if the `completion` statement succeeds at its end. */
 export async function inTransaction(
   database: Database,
   call: Call,
   marks: Marks,
-  fence: string,
+  completion: string,
   work: (db: Queryable) => Promise<void>,
 ): Promise<void> {
   let session: string | undefined;
@@ -134,12 +134,12 @@ export async function inTransaction(
     let queue: Promise<unknown> = Promise.resolve();
     let firstError: unknown;
     let committed: Error | undefined;
-    let beforeFence = "";
+    let asRowcall = "";
     const db = guarded(call, "The handler is already in a transaction; use a savepoint.", (query, values) => {
       if (SESSION_SETTING.test(textOf(query))) discard();
-      // Deferred checks run as the handler's role, and then the fence as Rowcall's.
+      // Deferred checks run as the handler's role, and then the completion as Rowcall's.
       if (/\brole\b/i.test(textOf(query)))
-        beforeFence = "set constraints all immediate; set local role to default; ";
+        asRowcall = "set constraints all immediate; set local role to default; ";
       const result = queue.then(async () => {
         if (committed) throw committed;
         const answer = await client.query(query, values);
@@ -160,7 +160,9 @@ export async function inTransaction(
       await work(db);
       await queue;
       if (committed) throw committed;
-      await client.query(patiently(`${beforeFence}${fence}; commit`, 60_000));
+      await client.query(
+        patiently(`set local statement_timeout = 60000; ${asRowcall}${completion}; commit`, 65_000),
+      );
     } catch (error) {
       if (call.timedOut && session) await terminate(database, session);
       if (call.timedOut || !session) discard();

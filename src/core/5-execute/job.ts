@@ -1,22 +1,23 @@
 import pLimit from "p-limit";
 import type { Logger } from "pino";
-import { toRowEvent } from "../1-capture/event.ts";
-import { isWanted } from "../3-dispatch/filter.ts";
+import type { JobSize } from "../3-dispatch/job-size.ts";
 import type { Key } from "../3-dispatch/key.ts";
+import type { Item } from "../3-dispatch/pack.ts";
 import { loggable } from "../common/logger.ts";
 import { Deadline, sleep } from "../common/time.ts";
+import type { Database } from "../database/database.ts";
 import { withScope } from "../handler/built-in.ts";
 import type { Queryable, RowEvent } from "../handler/define.ts";
 import { requestedDelay } from "../handler/outcomes.ts";
 import type { ResolvedHandler } from "../handler/resolve.ts";
+import { admit, depthOf, loopError } from "./admit.ts";
 import { Call } from "./call.ts";
+import { type Claim, isTakeover } from "./claim.ts";
 import { toFailure } from "./failure.ts";
-import { autocommitDb, inTransaction, leaseLost, type Marks, NotStarted } from "./handler-db.ts";
-import { type Books, isTakeover, Ledger } from "./ledger.ts";
-import type { Item, JobContents } from "./load.ts";
+import { CHECK_EVERY_MS, type Position, shouldHandBack } from "./hand-back.ts";
+import { autocommitDb, inTransaction, leaseLost, NotStarted } from "./handler-db.ts";
+import { Progress, type Saving } from "./progress.ts";
 import { waitForTurn } from "./rate-limit.ts";
-import { depthOf, loopError, refuseIfUnrunnable } from "./refuse.ts";
-import { type Surroundings, Watch } from "./watch.ts";
 
 /** Is told how one handler's calls go, for metrics. */
 export interface Observer {
@@ -26,57 +27,49 @@ export interface Observer {
 }
 
 /** What all of a handler's jobs share. */
-export interface JobEnvironment extends Books, Surroundings {
+export interface JobEnvironment extends Saving {
+  /** The pool that handlers use, where `sql` is the worker's own. */
+  database: Database;
   handler: ResolvedHandler;
   handlerId: number;
   table: string;
   workerId: string;
   maxDepth: number;
-  log: Logger;
+  logger: Logger;
   observer: Observer | undefined;
+  jobSize: JobSize;
 }
 
-/** Most crashes are no event's fault, so a job is only suspected when it has been through this many. */
-const SUSPECT_AFTER_CRASHES = 2;
-/** Suspects run one at a time in a process, so that the guilty one takes no other with it. */
-const aloneAmongSuspects = pLimit(1);
+/** Most crashes are no event's fault, so a job's events run alone only when it has been through this many. */
+const ALONE_AFTER_CRASHES = 2;
+/** Such events run one at a time in a process, so that the one that crashes it takes no other with it. */
+const alone = pLimit(1);
 
 const YIELD_EVERY_MS = 5;
 
-/** Runs one job's events in turn. Each of them succeeds, fails or is handed back by itself. */
+/** Runs one job's events in order. Each of them succeeds, fails or is handed back by itself. */
 export class Job {
   readonly #env: JobEnvironment;
-  readonly #items: readonly Item[];
-  readonly #suspected: boolean;
-  readonly #ledger: Ledger;
+  readonly #claim: Claim;
+  readonly #progress: Progress;
   readonly #leaseHolds: () => boolean;
-  #halted: AbortController | undefined;
-  #call: Call | undefined;
+  readonly #halted = new AbortController();
   readonly #deadline = new Deadline();
   readonly #failedKeys = new Set<Key>();
   /** Keys with a finished event that a crash would bring back. Their next event must wait for a checkpoint. */
   readonly #unsavedKeys = new Set<Key>();
-  readonly #tracksKeys: boolean;
+  #call: Call | undefined;
 
-  constructor(
-    env: JobEnvironment,
-    id: string,
-    { items, crashes, keysRepeat }: JobContents,
-    leaseHolds: () => boolean,
-  ) {
+  constructor(env: JobEnvironment, claim: Claim, leaseHolds: () => boolean) {
     this.#env = env;
-    this.#items = items;
-    this.#tracksKeys = keysRepeat && !env.handler.transaction;
-    this.#suspected = crashes >= SUSPECT_AFTER_CRASHES;
+    this.#claim = claim;
     this.#leaseHolds = leaseHolds;
-    const last = items.at(-1)?.index;
-    this.#ledger = new Ledger(env, id, last === undefined ? 65_536 : last + 1);
-    if (last === undefined) this.#ledger.finished = 65_535;
+    this.#progress = new Progress(env, claim);
   }
 
   /** Lets the running call finish, and hands the rest back. */
   halt(): void {
-    this.#halting.abort();
+    this.#halted.abort();
   }
 
   /** Also asks the running call to stop, since another worker may be running its event. */
@@ -85,204 +78,176 @@ export class Job {
     this.#call?.abort(leaseLost());
   }
 
-  /** Resolves to whether held events may have become due. Never rejects. */
-  async run(): Promise<boolean> {
-    const { handler, pace } = this.#env;
-    const ledger = this.#ledger;
-    const batchSize = this.#suspected ? 1 : handler.batchSize;
+  /** Rejects only if what became of its events could not be saved. */
+  async run(): Promise<void> {
+    const { items, crashes } = this.#claim;
+    const progress = this.#progress;
+    const runsAlone = crashes >= ALONE_AFTER_CRASHES;
+    const batchSize = runsAlone ? 1 : this.#env.handler.batchSize;
     const startedAt = performance.now();
-    const watch =
-      this.#items.length > batchSize && !this.#suspected
-        ? new Watch(this.#env, this.#items, ledger)
+    const position = { items, startedAt, current: items, since: startedAt };
+    const checking =
+      items.length > batchSize && !runsAlone
+        ? setInterval(() => this.#check(position), CHECK_EVERY_MS)
         : undefined;
 
-    let yieldedAt = startedAt;
-    let yieldedMs = 0;
-    let at = 0;
-    for (; at < this.#items.length; at += batchSize) {
-      const items = this.#items.slice(at, at + batchSize);
-      if ((items[0] as Item).index >= ledger.returnFrom) break;
-      const since = performance.now();
-      watch?.trying(items, since);
-      if (since - yieldedAt > YIELD_EVERY_MS) {
+    let [at, yieldedAt, yieldedMs] = [0, startedAt, 0];
+    for (; at < items.length && (items[at] as Item).index < progress.returnFrom; at += batchSize) {
+      const current = items.slice(at, at + batchSize);
+      position.current = current;
+      position.since = performance.now();
+      if (position.since - yieldedAt > YIELD_EVERY_MS) {
         // A handler that never waits would otherwise keep heartbeats and other handlers from running.
         await new Promise(setImmediate);
         yieldedAt = performance.now();
-        yieldedMs += yieldedAt - since;
+        yieldedMs += yieldedAt - position.since;
       }
-      await (this.#suspected ? aloneAmongSuspects(() => this.#trySuspect(items)) : this.#try(items));
+      await (runsAlone ? alone(() => this.#tryAlone(current)) : this.#try(current));
     }
-    watch?.stop();
+    clearInterval(checking);
     this.#deadline.dispose();
-    pace.record(Math.min(at, this.#items.length), performance.now() - startedAt, yieldedMs);
-    await ledger.settle();
-    return ledger.eventsHeld;
+    this.#env.jobSize.record(Math.min(at, items.length), performance.now() - startedAt, yieldedMs);
+    await progress.settle();
+    if (progress.error) throw progress.error;
   }
 
-  get #halting(): AbortController {
-    this.#halted ??= new AbortController();
-    return this.#halted;
-  }
-
-  async #trySuspect(items: readonly Item[]): Promise<void> {
-    const { index } = items[0] as Item;
-    if (this.#mustStop(index)) return;
-    await this.#ledger.suspect(index);
-    await this.#try(items);
-    await this.#ledger.checkpoint();
+  #check(position: Position): void {
+    const { handler, jobSize, packing } = this.#env;
+    const next = (position.current.at(-1) as Item).index + 1;
+    if (next >= this.#progress.returnFrom) return;
+    if (!shouldHandBack(position, jobSize.msPerEvent, packing().slots * 2 > handler.concurrency + 1)) return;
+    this.#progress.handBackFrom(next);
+    void this.#progress.settle();
   }
 
   /** If it must, this also hands back the events from `index` on. */
   #mustStop(index: number): boolean {
-    if (this.#halted?.signal.aborted || this.#ledger.lost || !this.#leaseHolds()) {
-      this.#ledger.returnFrom = Math.min(this.#ledger.returnFrom, index);
-    }
-    return index >= this.#ledger.returnFrom;
+    if (this.#halted.signal.aborted || this.#progress.lost || !this.#leaseHolds())
+      this.#progress.handBackFrom(index);
+    return index >= this.#progress.returnFrom;
   }
 
+  async #tryAlone(items: readonly Item[]): Promise<void> {
+    const { index } = items[0] as Item;
+    if (this.#mustStop(index)) return;
+    await this.#progress.noteStart(index);
+    await this.#try(items);
+    await this.#progress.checkpoint();
+  }
+
+  /** Makes one call for these events or, if that fails, for each half of them. */
   async #try(given: readonly Item[]): Promise<void> {
-    const { database, handler, handlerId, observer } = this.#env;
-    const { msPerEvent } = handler;
-    const ledger = this.#ledger;
     const first = (given[0] as Item).index;
     const last = (given.at(-1) as Item).index;
     if (this.#mustStop(first)) return;
     const items = this.#failedKeys.size > 0 ? given.filter(({ key }) => !this.#failedKeys.has(key)) : given;
-
     try {
-      // Pushing to an empty array would reserve room for 17, on every call.
-      const events = new Array<RowEvent>(items.length);
-      let admitted = 0;
-      let cause: string | null = null;
-      let repeatsKey = false;
-      for (const item of items) {
-        const event = this.#admit(item);
-        if (!event) {
-          ledger.skip(item.index);
-          continue;
-        }
-        events[admitted++] = event;
-        repeatsKey ||= this.#tracksKeys && this.#unsavedKeys.has(item.key);
-        if (depthOf(item.event.cause) > depthOf(cause)) cause = item.event.cause;
-      }
-      if (admitted < items.length) events.length = admitted;
-      if (admitted > 0) {
-        if (cause !== null && depthOf(cause) >= this.#env.maxDepth) {
-          throw await loopError(database, cause, handlerId);
-        }
-        if (handler.transaction) {
-          await ledger.saveFailures();
-        } else if (repeatsKey) {
-          this.#unsavedKeys.clear();
-          await ledger.checkpoint();
-        }
-        if (msPerEvent > 0) {
-          await waitForTurn(database, { handlerId, events: events.length, msPerEvent }, this.#halting.signal);
-        }
-        if (this.#mustStop(first)) return;
-        const calledAt = observer ? performance.now() : 0;
-        try {
-          await this.#invoke(events, cause, first, last);
-        } finally {
-          observer?.called(performance.now() - calledAt);
-        }
-        observer?.handled(events.length);
-        if (this.#tracksKeys) for (const { key } of items) if (key !== null) this.#unsavedKeys.add(key);
-      }
+      await this.#handle(items, first, last);
     } catch (error) {
       if (error instanceof NotStarted || isTakeover(error)) {
-        if (error instanceof NotStarted) await sleep(250);
-        ledger.returnFrom = Math.min(ledger.returnFrom, first);
-        return;
+        if (error instanceof NotStarted) await sleep(250, this.#halted.signal);
+        return this.#progress.handBackFrom(first);
       }
       // A request to back off is meant for the whole batch, unless it would be the end of one of its events.
       const backsOff =
-        requestedDelay(error) !== undefined && items.every(({ attempts }) => attempts + 1 < handler.attempts);
+        requestedDelay(error) !== undefined &&
+        items.every(({ attempts }) => attempts + 1 < this.#env.handler.attempts);
       if (items.length > 1 && !backsOff) {
         const half = Math.ceil(items.length / 2);
         await this.#try(items.slice(0, half));
-        await this.#try(items.slice(half));
-        return;
+        return this.#try(items.slice(half));
       }
       for (const item of items) if (!this.#failedKeys.has(item.key)) this.#fail(item, error);
     }
-    ledger.finished = last;
+    this.#progress.finished = last;
   }
 
-  /** The event to hand to the handler, or undefined if it is to be skipped. */
-  #admit(item: Item): RowEvent | undefined {
-    const { handler, table } = this.#env;
-    if (!isWanted(handler.definition, item.event)) return undefined;
-    refuseIfUnrunnable(item, handler.attempts);
-    const event = toRowEvent(item.event, table, item.attempts + 1);
-    if (!handler.when) return event;
-    const verdict: unknown = handler.when(event);
-    if (verdict instanceof Promise) {
-      verdict.catch(() => {});
-      throw new TypeError(
-        '"when" returned a promise. It must not be async; make that check in "handle" instead.',
-      );
+  async #handle(items: readonly Item[], first: number, last: number): Promise<void> {
+    const { sql, handler, handlerId, table, maxDepth, observer } = this.#env;
+    const events: RowEvent[] = [];
+    let cause: string | null = null;
+    let repeatsKey = false;
+    for (const item of items) {
+      const event = admit(handler, table, item);
+      if (!event) {
+        this.#progress.skip(item.index);
+        continue;
+      }
+      events.push(event);
+      repeatsKey ||= this.#unsavedKeys.has(item.key);
+      if (depthOf(item.event.cause) > depthOf(cause)) cause = item.event.cause;
     }
-    return verdict ? event : undefined;
+    if (events.length === 0) return;
+    if (cause !== null && depthOf(cause) >= maxDepth) throw await loopError(sql, cause, handlerId);
+
+    if (handler.transaction) {
+      await this.#progress.saveFailures();
+    } else if (repeatsKey) {
+      this.#unsavedKeys.clear();
+      await this.#progress.checkpoint();
+    }
+    if (handler.msPerEvent > 0)
+      await waitForTurn(sql, handlerId, events.length, handler.msPerEvent, this.#halted.signal);
+    if (this.#mustStop(first)) throw new NotStarted("the job was halted");
+
+    const calledAt = observer ? performance.now() : 0;
+    try {
+      await this.#invoke(events, cause === null ? `${handlerId}` : `${cause},${handlerId}`, first, last);
+    } finally {
+      observer?.called(performance.now() - calledAt);
+    }
+    observer?.handled(events.length);
+    if (!handler.transaction) for (const { key } of items) if (key !== null) this.#unsavedKeys.add(key);
   }
 
-  #invoke(events: RowEvent[], cause: string | null, first: number, last: number): Promise<void> {
-    const { database, handler, handlerId, workerId, log } = this.#env;
-    const call = new Call(events, log);
+  #invoke(events: RowEvent[], cause: string, first: number, last: number): Promise<void> {
+    const { database, handler, workerId, logger } = this.#env;
+    const call = new Call(events, logger);
     this.#call = call;
-    const marks = {
-      handler: handler.name,
-      workerId,
-      cause: cause === null ? `${handlerId}` : `${cause},${handlerId}`,
-    };
-    if (!handler.transaction) {
-      return call.run(handler, this.#deadline, () =>
-        this.#scoped(autocommitDb(database, call, marks, this.#leaseHolds), events, marks),
+    const marks = { handler: handler.name, workerId, cause };
+    const run = (openDb: () => Queryable): Promise<void> =>
+      call.run(handler, this.#deadline, () =>
+        withScope(openDb(), {
+          database,
+          handler: handler.name,
+          eventId: handler.batchSize === 1 ? events[0]?.id : undefined,
+          cause,
+          halted: this.#halted.signal,
+          calls: new Map(),
+        }),
       );
-    }
+    if (!handler.transaction) return run(() => autocommitDb(database, call, marks, this.#leaseHolds));
     const { readCommitted } = handler.builtIn;
     return inTransaction(
       database,
       call,
       { ...marks, readCommitted },
-      this.#ledger.fence(first, last),
+      this.#progress.completion(first, last),
       (db) => {
         // The wait for a connection may have been long.
         if (this.#mustStop(first)) throw new NotStarted("the job was halted");
-        return call.run(handler, this.#deadline, () => this.#scoped(db, events, marks));
+        return run(() => db);
       },
     );
   }
 
-  #scoped(db: Queryable, events: RowEvent[], { cause }: Marks): Queryable {
-    const { database, handler } = this.#env;
-    const eventId = handler.batchSize === 1 ? events[0]?.id : undefined;
-    return withScope(db, {
-      database,
-      handler: handler.name,
-      eventId,
-      cause,
-      halted: this.#halting.signal,
-      calls: new Map(),
-    });
-  }
-
   #fail(item: Item, error: unknown): void {
-    const { handler, log } = this.#env;
+    const { handler, logger, observer } = this.#env;
+    const { key, index, event } = item;
     const failure = toFailure(handler, item, error, !this.#leaseHolds());
     const followers =
-      item.key === null ? [] : this.#items.filter(({ key, index }) => key === item.key && index > item.index);
-    if (item.key !== null) this.#failedKeys.add(item.key);
-    this.#ledger.fail(
+      key === null ? [] : this.#claim.items.filter((other) => other.key === key && other.index > index);
+    if (key !== null) this.#failedKeys.add(key);
+    this.#progress.fail(
       failure,
       followers.map(({ index }) => index),
     );
 
     const { attempt, delay_ms } = failure;
-    this.#env.observer?.failed(delay_ms === undefined);
-    const fields = { event: item.event.id, attempt, error: loggable(error) };
+    observer?.failed(delay_ms === undefined);
+    const fields = { event: event.id, attempt, error: loggable(error) };
     if (delay_ms === undefined)
-      log.error(fields, `Event ${item.event.id} is now a dead letter; see \`rowcall dead list\`.`);
-    else log.warn(fields, `Event ${item.event.id} failed; retrying in ${(delay_ms / 1000).toFixed(1)} s.`);
+      logger.error(fields, `Event ${event.id} is now a dead letter; see \`rowcall dead list\`.`);
+    else logger.warn(fields, `Event ${event.id} failed; retrying in ${(delay_ms / 1000).toFixed(1)} s.`);
   }
 }

@@ -5,7 +5,9 @@ import { NotStarted } from "./handler-db.ts";
 /** Waits until a handler's rate limit, which all workers share, allows this many events, or until `signal` aborts. */
 export async function waitForTurn(
   sql: Sql,
-  { handlerId, events, msPerEvent }: { handlerId: number; events: number; msPerEvent: number },
+  handlerId: number,
+  events: number,
+  msPerEvent: number,
   signal: AbortSignal,
 ): Promise<void> {
   while (!signal.aborted) {
@@ -13,7 +15,7 @@ export async function waitForTurn(
       .rows<{ wait_ms: number; booked: boolean }>(
         "select * from rowcall.take_turn($1, $2, $3)",
         [handlerId, events, msPerEvent],
-        { name: "rowcall_take_turn", timeoutMs: 20_000 },
+        { name: "rowcall_take_turn" },
       )
       .catch((cause) => {
         throw new NotStarted("the rate limit could not be checked", { cause });

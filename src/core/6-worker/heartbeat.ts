@@ -1,15 +1,16 @@
 import { readFileSync, readlinkSync } from "node:fs";
 import { hostname } from "node:os";
-import { codeOf, RowcallError } from "../common/errors.ts";
+import pLimit from "p-limit";
+import { codeOf, ignore, RowcallError } from "../common/errors.ts";
 import { Alarm } from "../common/time.ts";
-import { value } from "../database/database.ts";
+import { type Database, value } from "../database/database.ts";
 import { checkFormat, requireInstalled } from "../install/schema.ts";
-import type { Runner, Shared } from "./runner.ts";
+import type { ServedHandler, Shared } from "./served-handler.ts";
 
 interface Reply {
   format: number;
+  freed: number;
   handlers: { id: number; fingerprint: string; paused: boolean; abandoned: boolean }[];
-  claimed: string[];
   neighbours: { id: string; pid: number }[];
 }
 
@@ -17,7 +18,7 @@ export interface HeartbeatHooks {
   /** There may be work that nothing will announce. */
   onWork(): void;
   /** No worker is left for the definition that replaced this one's. */
-  onAbandoned(runner: Runner): void;
+  onAbandoned(served: ServedHandler): void;
 }
 
 /** Equal for two processes only if they can see each other's process ids. */
@@ -38,25 +39,31 @@ function hasExited(pid: number): boolean {
   }
 }
 
-const servesKey = ({ registration }: Runner): string => `${registration.id}:${registration.fingerprint}`;
+function rethrowIfFatal(error: unknown): void {
+  if (error instanceof RowcallError && ["not_installed", "schema_too_new"].includes(error.code)) throw error;
+}
 
-/** Renews the worker's lease, follows changes to its handlers, and takes jobs from workers that are gone. */
+/**
+ * Renews the worker's lease, follows changes to its handlers, and frees the jobs of workers that are gone.
+ * It has a connection of its own, so that nothing else that the worker waits for can cost it the lease.
+ */
 export class Heartbeat {
+  /** Once set, it opens no handler's slots. */
+  stopping = false;
   readonly #shared: Shared;
-  readonly #runners: readonly Runner[];
-  readonly #leaseMs: number;
+  readonly #connection: Database;
+  readonly #served: readonly ServedHandler[];
   readonly #hooks: HeartbeatHooks;
   readonly #alarm = new Alarm();
-  readonly #pidSpace = pidSpace();
-  readonly #standingBy = new Set<Runner>();
-  #strays = new Set<string>();
-  #claimsBack = true;
-  #reapAfter = 0;
+  readonly #self = { host: hostname(), pid: process.pid, pid_space: pidSpace() };
+  readonly #oneAtATime = pLimit(1);
+  #recoverAfter = 0;
 
-  constructor(shared: Shared, runners: readonly Runner[], leaseMs: number, hooks: HeartbeatHooks) {
+  constructor(shared: Shared, served: readonly ServedHandler[], hooks: HeartbeatHooks) {
+    const timeoutMs = Math.max(Math.round(shared.lease.ms / 3), 2000);
     this.#shared = shared;
-    this.#runners = runners;
-    this.#leaseMs = leaseMs;
+    this.#connection = shared.database.reserve(`heartbeat ${shared.workerId}`, 1, timeoutMs);
+    this.#served = served;
     this.#hooks = hooks;
   }
 
@@ -67,115 +74,108 @@ export class Heartbeat {
 
   /** Rejects only if the worker cannot go on, as when Rowcall has been uninstalled. */
   async run(stopped: AbortSignal): Promise<void> {
-    const { trouble, database } = this.#shared;
-    const everyMs = this.#leaseMs / 5;
+    const { outages, lease } = this.#shared;
+    const everyMs = lease.ms / 5;
     stopped.addEventListener("abort", () => this.hurry());
     let waitMs = everyMs;
     for (await this.#alarm.wait(waitMs); !stopped.aborted; await this.#alarm.wait(waitMs)) {
       try {
         await this.beat();
-        trouble.recovered();
+        outages.recovered();
         waitMs = everyMs;
       } catch (error) {
-        if (codeOf(error) === "3F000") await requireInstalled(database).catch(rethrowIfFatal);
+        if (codeOf(error) === "3F000") await requireInstalled(this.#connection).catch(rethrowIfFatal);
         rethrowIfFatal(error);
-        trouble.report(error);
+        outages.report(error);
         waitMs = Math.min(everyMs, 500);
         // After an outage every lease looks expired. The other workers get time to renew theirs.
-        this.#reapAfter = performance.now() + this.#leaseMs / 3;
+        this.#recoverAfter = performance.now() + lease.ms / 3;
       }
     }
   }
 
-  async beat(): Promise<void> {
-    const { database, lease, workerId, log } = this.#shared;
-    const timeoutMs = Math.max(this.#leaseMs / 3, 2000);
+  beat(): Promise<void> {
+    return this.#oneAtATime(() => this.#beat());
+  }
+
+  /** Takes the worker off the register, and unlocks any job that it could not hand back. */
+  async leave(): Promise<void> {
+    await this.#connection
+      .rows(
+        "with me as (delete from rowcall.worker where id = $1 returning runners) select rowcall.unlock(runners) from me",
+        [this.#shared.workerId],
+      )
+      .catch(ignore);
+    await this.#connection.close();
+  }
+
+  async #beat(): Promise<void> {
+    const { lease, queue, workerId, logger } = this.#shared;
     const me = {
+      ...this.#self,
       id: workerId,
-      host: hostname(),
-      pid: process.pid,
-      pid_space: this.#pidSpace,
-      serves: this.#runners.map(servesKey),
-      pools: this.#runners.map(({ pool }) => pool.id),
+      serves: this.#served.map(({ registration }) => `${registration.id}:${registration.fingerprint}`),
+      runners: queue.runners(),
+      jobs: this.#served.flatMap(({ slots }) => [...slots.jobs.keys()]),
     };
     const sentAt = performance.now();
-    const hadLease = lease.term !== undefined;
     const reply = await value<Reply>(
-      database,
+      this.#connection,
       "select rowcall.heartbeat(json_populate_record(null::rowcall.worker, $1), $2, $3)",
-      [JSON.stringify(me), this.#leaseMs, this.#runners.map(({ registration }) => registration.id)],
-      { name: "rowcall_heartbeat", timeoutMs },
+      [me, lease.ms, this.#served.map(({ registration }) => registration.id)],
+      { name: "rowcall_heartbeat" },
     );
     checkFormat(reply.format);
+    const wasIdle = this.#served.filter(({ slots }) => slots.free === 0);
     lease.renew(sentAt);
-    const resumed = this.#follow(reply.handlers);
+    queue.listed(me.runners);
+    for (const served of this.#served) this.#follow(served, reply.handlers);
+    if (wasIdle.some(({ slots }) => slots.free > 0)) this.#hooks.onWork();
 
-    let requeued = await this.#requeueStrays(reply.claimed);
-    if (performance.now() >= this.#reapAfter) {
-      const gone = reply.neighbours.filter(({ pid }) => hasExited(pid)).map(({ id }) => id);
-      requeued += await value<number>(database, "select rowcall.reap($1)", [gone], {
-        name: "rowcall_reap",
-        timeoutMs,
-      });
-    }
-    if (requeued > 0) log.info(`Recovered ${requeued} unfinished ${requeued === 1 ? "job" : "jobs"}.`);
-    if (requeued > 0 || resumed || !hadLease) this.#hooks.onWork();
+    const freed =
+      reply.freed + (performance.now() >= this.#recoverAfter ? await this.#recover(reply, me.runners) : 0);
+    if (freed === 0) return;
+    logger.info(`Recovered ${freed} unfinished ${freed === 1 ? "job" : "jobs"}.`);
+    this.#hooks.onWork();
   }
 
-  /** Takes the worker off the register. */
-  async leave(): Promise<void> {
-    const { database, workerId } = this.#shared;
-    await database.rows("delete from rowcall.worker where id = $1", [workerId], { timeoutMs: 5000 });
+  #follow(served: ServedHandler, handlers: Reply["handlers"]): void {
+    const state = handlers.find(({ id }) => id === served.registration.id);
+    const current = state?.fingerprint === served.registration.fingerprint;
+    served.slots.open = current && !state.paused && !this.stopping;
+    if (!current && served.definition === "current") {
+      served.logger.warn(
+        state
+          ? "Another definition of this handler is installed, so this worker leaves its events to the workers that have it."
+          : "This handler has been removed from the database. Restart the worker to install it again.",
+      );
+    }
+    served.definition = current ? "current" : state?.abandoned ? "abandoned" : "replaced";
+    if (served.definition === "abandoned") this.#hooks.onAbandoned(served);
   }
 
-  /** Returns whether any handler has become active. */
-  #follow(handlers: Reply["handlers"]): boolean {
-    let resumed = false;
-    for (const runner of this.#runners) {
-      const state = handlers.find(({ id }) => id === runner.registration.id);
-      const inForce = state?.fingerprint === runner.registration.fingerprint;
-      const wasActive = runner.active;
-      runner.active = inForce && !state.paused;
-      resumed ||= runner.active && !wasActive;
-
-      if (inForce) {
-        this.#standingBy.delete(runner);
-      } else if (!this.#standingBy.has(runner)) {
-        this.#standingBy.add(runner);
-        runner.log.warn(
-          state
-            ? "Another definition of this handler is installed, so this worker leaves its events to the workers that have it."
-            : "This handler has been removed from the database. Restart the worker to install it again.",
-        );
-      }
-      runner.abandoned = state?.abandoned ?? false;
-      if (runner.abandoned) this.#hooks.onAbandoned(runner);
-    }
-    return resumed;
-  }
-
-  /** A job is astray if this worker has claimed it but is not running it, as when the claim's reply was lost. */
-  async #requeueStrays(claimed: readonly string[]): Promise<number> {
-    const strays = claimed.filter((id) => !this.#runners.some(({ jobs }) => jobs.has(id)));
-    // Its claim may still be on the way, so it gets until every claim that is under way now has come back.
-    const confirmed = this.#claimsBack ? strays.filter((id) => this.#strays.has(id)) : [];
-    if (this.#claimsBack) {
-      this.#strays = new Set(strays);
-      this.#claimsBack = false;
-      void Promise.all(this.#runners.map(({ pool }) => pool.claimsBack())).then(() => {
-        this.#claimsBack = true;
-      });
-    }
-    if (confirmed.length === 0) return 0;
-    return value<number>(
-      this.#shared.database,
-      "select count(*) filter (where rowcall.requeue(job))::int from (select unnest($1::bigint[]) job order by 1) j",
-      [confirmed],
-      { timeoutMs: 20_000 },
+  async #recover({ neighbours }: Reply, runners: string[]): Promise<number> {
+    const { workerId, queue, sql, outages } = this.#shared;
+    const { freed, unstarted } = await value<{ freed: number; unstarted: string[] }>(
+      this.#connection,
+      "select rowcall.recover($1, $2)",
+      [workerId, neighbours.filter(({ pid }) => hasExited(pid)).map(({ id }) => id)],
+      { name: "rowcall_recover" },
     );
+    // A job that has not started once the queue has answered never will. The next beat does not wait for this.
+    const requeue = async (): Promise<void> => {
+      await queue.answered();
+      const lost = unstarted.filter((id) => !this.#served.some(({ slots }) => slots.jobs.has(id)));
+      if (lost.length === 0 || this.stopping) return;
+      const requeued = await value<number>(
+        sql,
+        `select rowcall.requeue(array(
+           select j.id from rowcall.job j, rowcall.in_queue(j.queue_id) q where j.id = any ($1) and q.runner = any ($2)))`,
+        [lost, runners],
+      );
+      if (requeued > 0) this.#hooks.onWork();
+    };
+    requeue().catch(outages.report);
+    return freed;
   }
-}
-
-function rethrowIfFatal(error: unknown): void {
-  if (error instanceof RowcallError && ["not_installed", "schema_too_new"].includes(error.code)) throw error;
 }

@@ -1,27 +1,32 @@
 /**
  * The worker's own view of its right to run jobs. It is counted from when a heartbeat was sent, so it ends
- * before the lease that other workers see. Each lapse ends a term, and a job belongs to the term it began in.
+ * before the lease that other workers see.
  */
 export class Lease {
-  readonly #ms: number;
+  readonly ms: number;
   readonly #onLapse: () => void;
   #until = 0;
-  #term = 0;
+  #lapses = 0;
   #timer: NodeJS.Timeout | undefined;
 
   constructor(ms: number, onLapse: () => void) {
-    this.#ms = ms;
+    this.ms = ms;
     this.#onLapse = onLapse;
   }
 
-  /** Undefined while the lease is lapsed. */
-  get term(): number | undefined {
-    return performance.now() < this.#until ? this.#term : undefined;
+  get held(): boolean {
+    return performance.now() < this.#until;
+  }
+
+  /** Gives a function that tells whether the lease has held, without a break, since now. */
+  since(): () => boolean {
+    const lapses = this.#lapses;
+    return () => this.held && this.#lapses === lapses;
   }
 
   renew(sentAt: number): void {
-    if (this.term === undefined) this.#lapse();
-    this.#until = sentAt + this.#ms * 0.9;
+    if (!this.held) this.#lapse();
+    this.#until = sentAt + this.ms * 0.9;
     clearTimeout(this.#timer);
     this.#timer = setTimeout(() => this.#lapse(), this.#until - performance.now()).unref();
   }
@@ -34,7 +39,7 @@ export class Lease {
   #lapse(): void {
     if (this.#until === 0) return;
     this.#until = 0;
-    this.#term++;
+    this.#lapses++;
     this.#onLapse();
   }
 }

@@ -1,6 +1,6 @@
 import { sleep } from "../common/time.ts";
 import { value } from "../database/database.ts";
-import type { Shared } from "./runner.ts";
+import type { Shared } from "./served-handler.ts";
 
 const DAY_MS = 24 * 3_600_000;
 
@@ -19,7 +19,7 @@ export class Upkeep {
     // Catching up comes first.
     await sleep(Math.min(everyMs, 2000), stopped);
     while (!stopped.aborted) {
-      await this.once(stopped).catch(this.#shared.trouble.report);
+      await this.once(stopped).catch(this.#shared.outages.report);
       await sleep(everyMs, stopped);
     }
   }
@@ -30,16 +30,10 @@ export class Upkeep {
   }
 
   async #reportGaps(): Promise<void> {
-    const { database, log } = this.#shared;
-    const gaps = await database.rows<{ name: string; reason: string }>(
-      "select * from rowcall.note_gaps()",
-      [],
-      {
-        timeoutMs: 20_000,
-      },
-    );
+    const { sql, logger } = this.#shared;
+    const gaps = await sql.rows<{ name: string; reason: string }>("select * from rowcall.note_gaps()");
     for (const { name, reason } of gaps.filter(({ name }) => !this.#reportedGaps.has(name))) {
-      log.error(
+      logger.error(
         `There is a gap in the capture of ${name}: ${reason}. Run \`rowcall install\` to mend it, or \`rowcall handler remove\` if its handlers are no longer wanted.`,
       );
     }
@@ -47,10 +41,10 @@ export class Upkeep {
   }
 
   async #prune(stopped?: AbortSignal): Promise<void> {
-    const { database } = this.#shared;
+    const { sql } = this.#shared;
     const options = { timeoutMs: 60_000 };
     const tables = await value<number[]>(
-      database,
+      sql,
       `select to_json(array(select t.id from rowcall.watched_table t
          where (select at from rowcall.event where table_id = t.id order by id limit 1) < now() - $1 * interval '1 ms'))`,
       [this.#retentionMs],
@@ -60,7 +54,7 @@ export class Upkeep {
       let after: string | null = "0";
       while (after !== null && !stopped?.aborted) {
         after = await value<string | null>(
-          database,
+          sql,
           "select rowcall.prune($1, $2, $3)",
           [table, after, this.#retentionMs],
           options,
@@ -68,7 +62,7 @@ export class Upkeep {
       }
     }
     for (let more = true; more && !stopped?.aborted; ) {
-      more = await value<boolean>(database, "select rowcall.prune_history($1)", [this.#retentionMs], options);
+      more = await value<boolean>(sql, "select rowcall.prune_history($1)", [this.#retentionMs], options);
     }
   }
 }

@@ -35,6 +35,9 @@ export function codeOf(error: unknown): string | undefined {
   return typeof code === "string" || typeof code === "number" ? String(code) : undefined;
 }
 
+/** For an error that needs no answer. pg ends the process if no one listens for a broken connection. */
+export const ignore = (): void => {};
+
 /** A message for whatever was thrown. */
 export function messageOf(error: unknown): string {
   if (error instanceof AggregateError && !error.message) return error.errors.map(messageOf).join("; ");

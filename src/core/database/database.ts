@@ -1,15 +1,15 @@
-import pg from "pg";
-import type { Config } from "../../project/config.ts";
-import { RowcallError } from "../common/errors.ts";
-import { checkUrl, explainConnection, explainQuery } from "./explain.ts";
-import { Shares } from "./shares.ts";
-import { Turnstile } from "./turnstile.ts";
+import type pg from "pg";
+import type { CoreConfig } from "../common/config.ts";
+import { ignore, RowcallError } from "../common/errors.ts";
+import { ConnectionLimit } from "./connection-limit.ts";
+import { explainConnection, explainQuery } from "./explain.ts";
+import { configOf, copyPool, makePool, OWN_TYPES, patienceMs } from "./pools.ts";
 
 export interface QueryOptions {
-  /** Prepares the statement under this name, if the connection is known to be direct. */
+  /** Prepares the statement under this name, if the connection is direct. */
   name?: string;
   rowMode?: "array";
-  /** Gives up on the connection after this long, since a half-open one never fails by itself. */
+  /** The server cancels a statement that takes longer. */
   timeoutMs?: number;
 }
 
@@ -29,77 +29,46 @@ export async function value<Value>(
   return row?.[0] as Value;
 }
 
-// The application may have changed pg's parsers, so Rowcall's own queries bring theirs.
-const { BOOL, INT2, INT4, FLOAT8, JSON: JSON_TYPE, JSONB, TIMESTAMPTZ } = pg.types.builtins;
-const PARSERS: Record<number, (text: string) => unknown> = {
-  [BOOL]: (text) => text === "t",
-  [INT2]: Number,
-  [INT4]: Number,
-  [FLOAT8]: Number,
-  [JSON_TYPE]: JSON.parse,
-  [JSONB]: JSON.parse,
-  [TIMESTAMPTZ]: (text) => new Date(text),
-};
-const asText = (text: string): string => text;
-const OWN_TYPES = { getTypeParser: (oid: number) => PARSERS[oid] ?? asText } as pg.CustomTypesConfig;
-
-/** pg reports a broken connection to its next query, but ends the process if no one listens meanwhile. */
-export const ignore = (): void => {};
-
-const BEGIN = "begin isolation level read committed";
-
-export const namesDatabase = (env: NodeJS.ProcessEnv): boolean =>
-  ["DATABASE_URL", "PGHOST", "PGPORT", "PGDATABASE", "PGUSER"].some((name) => env[name]);
-
-function makePool(config: Config): pg.Pool {
-  if (!config.databaseUrl && !namesDatabase(process.env)) {
-    throw new RowcallError(
-      "no_database",
-      "No database is named. Set DATABASE_URL (in the environment or in .env), or try `rowcall dev`, which brings its own.",
-    );
-  }
-  const connectionString = (config.databaseUrl ?? process.env.DATABASE_URL)?.trim() || undefined;
-  if (connectionString) checkUrl(connectionString, "The database URL");
-  return new pg.Pool({
-    connectionString,
-    max: config.poolSize ?? 20,
-    connectionTimeoutMillis: 10_000,
-    idleTimeoutMillis: 60_000,
-    keepAlive: true,
-    keepAliveInitialDelayMillis: 10_000,
-    fallback_application_name: "rowcall",
-  });
+interface Traits {
+  /** Whether the pool is Rowcall's to end. */
+  owned: boolean;
+  direct: boolean;
+  /** Whether its sessions are read committed and have `timeoutMs`, so that a query needs no transaction to set them. */
+  ready: boolean;
+  /** The limit of a query that names none. */
+  timeoutMs?: number;
 }
 
-/** A pool, the user's or Rowcall's own, with errors that say what to do. */
+/** A pool, the user's or Rowcall's own, with time limits and with errors that say what to do. */
 export class Database implements Sql {
   readonly pool: pg.Pool;
-  /** Handlers take connections through this, which leaves some for heartbeats and dispatch. */
-  readonly forHandlers: Shares;
-  /** Whether each connection is known to be one server session, which a pooler's are not. */
-  direct = false;
-  readonly #owned: boolean;
-  readonly #turnstile = new Turnstile();
-  #readCommitted = true;
+  /** Handlers take connections through this, which leaves some for the sources and the dashboard. */
+  readonly forHandlers: ConnectionLimit;
+  readonly #traits: Traits;
 
-  private constructor(config: Config) {
-    this.#owned = !config.pool;
-    this.pool = config.pool ?? makePool(config);
-    this.pool.on("error", ignore);
-    const { max } = this.pool.options;
-    this.forHandlers = new Shares(max - Math.min(4, Math.floor(max / 2)));
+  private constructor(pool: pg.Pool, traits: Traits) {
+    this.pool = pool.on("error", ignore);
+    this.#traits = traits;
+    const { max } = pool.options;
+    this.forHandlers = new ConnectionLimit(max - Math.min(4, Math.floor(max / 2)));
   }
 
-  static async open(config: Config): Promise<Database> {
-    const database = new Database(config);
+  static async open(config: CoreConfig): Promise<Database> {
+    const traits = { owned: !config.pool, direct: false, ready: true };
+    const database = new Database(config.pool ?? makePool(config), traits);
     try {
-      const [server] = await database.rows<{ version: number; isolation: string }>(
-        "select current_setting('server_version_num')::int as version, current_setting('transaction_isolation') as isolation",
-      );
-      if (!server || server.version < 140000) {
-        throw new RowcallError("old_postgres", "Rowcall needs Postgres 14 or later. Upgrade the server.");
-      }
-      database.#readCommitted = server.isolation === "read committed";
+      await database.#lend(undefined, async (sql, client) => {
+        const [server] = await sql.rows<{ version: number; isolation: string; pid: number }>(
+          `select current_setting('server_version_num')::int as version,
+             current_setting('transaction_isolation') as isolation, pg_backend_pid() as pid`,
+        );
+        if (!server || server.version < 140000) {
+          throw new RowcallError("old_postgres", "Rowcall needs Postgres 14 or later. Upgrade the server.");
+        }
+        traits.ready = server.isolation === "read committed";
+        // A pooler greets its clients with a process id of its own making.
+        traits.direct = "processID" in client && client.processID === server.pid;
+      });
       return database;
     } catch (error) {
       await database.close();
@@ -107,10 +76,19 @@ export class Database implements Sql {
     }
   }
 
-  /** The settings for one more connection like the pool's. */
-  get clientConfig(): pg.ClientConfig {
-    // The pool hides its password from a plain copy.
-    return { ...this.pool.options, password: this.pool.options.password };
+  /** Whether each connection is one server session, which a pooler's are not. */
+  get direct(): boolean {
+    return this.#traits.direct;
+  }
+
+  /** Up to `max` more connections, which no handler can use up or change, and whose every query has a time limit. */
+  reserve(name: string, max: number, timeoutMs?: number): Database {
+    const { direct } = this;
+    // Behind a pooler, a session's settings would pass to other clients.
+    const settings = `set default_transaction_isolation = 'read committed'; set statement_timeout = ${timeoutMs ?? "default"}`;
+    const changes = { max, application_name: `rowcall ${name}`, query_timeout: patienceMs(timeoutMs) };
+    const pool = copyPool(this.pool, changes, direct ? settings : undefined);
+    return new Database(pool, { owned: true, direct, ready: direct, timeoutMs });
   }
 
   /** Lends a connection. It is closed rather than reused if `use` calls `discard`. */
@@ -126,7 +104,7 @@ export class Database implements Sql {
         );
       });
     } catch (error) {
-      throw explainConnection(error, this.clientConfig);
+      throw explainConnection(error, configOf(this.pool));
     }
     let discarded = false;
     try {
@@ -140,41 +118,47 @@ export class Database implements Sql {
   }
 
   rows<Row>(text: string, values?: unknown[], options?: QueryOptions): Promise<Row[]> {
-    // The SQL functions rely on each statement seeing what was committed before it took its lock.
-    if (!this.#readCommitted) return this.transaction((sql) => sql.rows(text, values, options), options);
-    return this.#withSql((sql) => sql.rows(text, values, options));
+    const { ready, timeoutMs } = this.#traits;
+    const send = (sql: Sql): Promise<Row[]> => sql.rows(text, values, options);
+    return ready && (options?.timeoutMs ?? timeoutMs) === timeoutMs
+      ? this.#lend(timeoutMs, send)
+      : this.transaction(send, options);
   }
 
-  transaction<Result>(use: (sql: Sql) => Promise<Result>, options?: QueryOptions): Promise<Result> {
-    const timeoutMs = options?.timeoutMs;
-    return this.#withSql(async (sql) => {
-      await sql.rows(BEGIN, undefined, { timeoutMs });
+  /** It is read committed: the SQL functions rely on each statement seeing what was committed before it took its lock. */
+  transaction<Result>(
+    use: (sql: Sql) => Promise<Result>,
+    { timeoutMs = this.#traits.timeoutMs, rollBack = false }: { timeoutMs?: number; rollBack?: boolean } = {},
+  ): Promise<Result> {
+    const limits = timeoutMs
+      ? `set local statement_timeout = ${timeoutMs}; set local idle_in_transaction_session_timeout = ${timeoutMs}`
+      : "";
+    return this.#lend(timeoutMs, async (sql) => {
+      await sql.rows(`begin isolation level read committed; ${limits}`);
       const result = await use(sql);
-      await sql.rows("commit", undefined, { timeoutMs });
+      await sql.rows(rollBack ? "rollback" : "commit");
       return result;
     });
   }
 
-  #withSql<Result>(use: (sql: Sql) => Promise<Result>): Promise<Result> {
-    return this.#turnstile.run(() => this.#lendSql(use));
-  }
-
-  #lendSql<Result>(use: (sql: Sql) => Promise<Result>): Promise<Result> {
+  #lend<Result>(
+    timeoutMs: number | undefined,
+    use: (sql: Sql, client: pg.PoolClient) => Promise<Result>,
+  ): Promise<Result> {
     return this.withClient(async (client, discard) => {
-      const rows = async <Row>(
-        text: string,
-        values?: unknown[],
-        options: QueryOptions = {},
-      ): Promise<Row[]> => {
-        const name = this.direct ? options.name : undefined;
-        const { rowMode, timeoutMs } = options;
-        const query = { text, values, name, rowMode, types: OWN_TYPES, query_timeout: timeoutMs };
-        return (await client.query(query as pg.QueryConfig)).rows ?? [];
+      const rows = async <Row>(text: string, values?: unknown[], options?: QueryOptions): Promise<Row[]> => {
+        const name = this.direct ? options?.name : undefined;
+        const query = { text, values, name, rowMode: options?.rowMode, types: OWN_TYPES };
+        const result = await client.query({
+          ...query,
+          query_timeout: patienceMs(timeoutMs),
+        } as pg.QueryConfig);
+        return result.rows ?? [];
       };
       try {
-        return await use({ rows });
+        return await use({ rows }, client);
       } catch (error) {
-        // Closing the connection also ends its transaction and whatever it was still running.
+        // Closing the connection also ends its transaction.
         discard();
         throw explainQuery(error);
       }
@@ -182,14 +166,14 @@ export class Database implements Sql {
   }
 
   async close(): Promise<void> {
-    if (this.#owned) await this.pool.end();
+    if (this.#traits.owned) await this.pool.end();
     else this.pool.off("error", ignore);
   }
 }
 
 /** Opens the database for the length of one call. */
 export async function withDatabase<Result>(
-  config: Config,
+  config: CoreConfig,
   use: (database: Database) => Promise<Result>,
 ): Promise<Result> {
   const database = await Database.open(config);

@@ -19,17 +19,17 @@ const QUALIFIED = "format('%I.%I', n.nspname, c.relname)";
 const unqualified = (name: string): string => name.replaceAll('"', "").split(".").at(-1) ?? name;
 
 /**
- * Finds the table that `written` names, as SQL would. `source` starts any error message, and `coming`
+ * Finds the table that `written` names, as SQL would. `label` starts any error message, and `coming`
  * lists the tables that this install will make or complete.
  */
 export async function findRelation(
   sql: Sql,
   written: string,
-  source: string,
+  label: string,
   coming: readonly Relation[] = [],
 ): Promise<Relation> {
   const fail = (code: string, problem: string): never => {
-    throw new RowcallError(code, `${source}: ${problem}`);
+    throw new RowcallError(code, `${label}: ${problem}`);
   };
   const parts = await value<string[]>(sql, "select to_json(parse_ident($1))", [written]).catch((error) => {
     if (codeOf(error) !== "22023" && codeOf(error) !== "22021") throw error;
@@ -86,7 +86,7 @@ export async function findRelation(
 export function requireColumns(
   relation: Relation,
   columns: readonly string[],
-  source: string,
+  label: string,
   option: string,
 ): void {
   const missing = columns.find((column) => !relation.columns.includes(column));
@@ -94,6 +94,6 @@ export function requireColumns(
   const hint = didYouMean(missing, relation.columns) || ` Its columns are ${relation.columns.join(", ")}.`;
   throw new RowcallError(
     "no_such_column",
-    `${source}: "${option}" names the column "${missing}", which ${relation.name} does not have.${hint}`,
+    `${label}: "${option}" names the column "${missing}", which ${relation.name} does not have.${hint}`,
   );
 }

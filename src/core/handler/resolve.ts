@@ -26,7 +26,7 @@ export interface Definition {
 export interface ResolvedHandler {
   name: string;
   /** Its file, or else its name: what an error message starts with. */
-  source: string;
+  label: string;
   table: string;
   definition: Definition;
   when: ((event: RowEvent) => boolean) | undefined;
@@ -82,9 +82,9 @@ export function doubling(firstMs: number): Backoff {
 
 export function resolveHandler(given: unknown, file?: { path: string; name: string }): ResolvedHandler {
   const givenName = isObject(given) && typeof given.name === "string" ? given.name : undefined;
-  const source = file?.path ?? (givenName ? `handler "${givenName}"` : "a handler");
+  const label = file?.path ?? (givenName ? `handler "${givenName}"` : "a handler");
   const fail = (problem: string): never => {
-    throw new RowcallError("invalid_handler", `${source}: ${problem}`);
+    throw new RowcallError("invalid_handler", `${label}: ${problem}`);
   };
   if (!isObject(given)) {
     return fail(
@@ -93,7 +93,7 @@ export function resolveHandler(given: unknown, file?: { path: string; name: stri
         : "it is not a handler. Make it with defineHandler({ … }).",
     );
   }
-  checkOptions(given, RULES, source);
+  checkOptions(given, RULES, label);
   const options = given as unknown as HandlerOptions<AnyRow, Op>;
   const { handle, handleBatch, order = "row", rateLimit } = options;
 
@@ -111,7 +111,7 @@ export function resolveHandler(given: unknown, file?: { path: string; name: stri
   const backoffMs = retry?.backoffMs ?? 1000;
   return {
     name,
-    source,
+    label,
     table: options.table,
     definition: {
       on,

@@ -1,25 +1,27 @@
 import type { Logger } from "pino";
-import type { Database, Sql } from "../database/database.ts";
+import { migrateQueue } from "../4-queue/graphile.ts";
+import { RowcallError } from "../common/errors.ts";
+import { type Database, type Sql, value } from "../database/database.ts";
 import type { ResolvedHandler } from "../handler/resolve.ts";
 import { BRIEF_WAITS, changeSchema, INSTALL_LOCK } from "./locking.ts";
 import { type Plan, type PlanOptions, planInstall } from "./plan.ts";
+import { checkFormat, migrate, readInstallation } from "./schema.ts";
+
+export interface InstallOptions extends PlanOptions {
+  logger: Logger;
+  signal?: AbortSignal;
+  /** The migrations are run, since the plan reads what they make, and then rolled back. The plan is not carried out. */
+  dryRun?: boolean;
+}
 
 const NOTE_GAPS = "select * from rowcall.note_gaps()";
 const acceptTriggers = ({ tables }: Plan): string =>
   `select rowcall.accept_triggers('{${tables.map(({ id }) => id).join(",")}}')`;
 
-export function toScript(plan: Plan): string {
-  if (plan.schema.length + plan.changes.length === 0) return "";
-  return [
-    "begin",
-    INSTALL_LOCK,
-    BRIEF_WAITS,
-    ...plan.schema,
-    NOTE_GAPS,
-    ...plan.changes,
-    acceptTriggers(plan),
-    "commit",
-  ]
+function toScript(migrations: readonly string[], plan: Plan): string {
+  if (migrations.length + plan.provided.length + plan.changes.length === 0) return "";
+  const steps = [...migrations, ...plan.provided, NOTE_GAPS, ...plan.changes, acceptTriggers(plan)];
+  return ["begin", INSTALL_LOCK, BRIEF_WAITS, ...steps, "commit"]
     .map(
       (statement) =>
         `${statement.trim().replace(/;$/, "")}${/--[^\n]*$/.test(statement.trim()) ? "\n" : ""};\n`,
@@ -29,26 +31,55 @@ export function toScript(plan: Plan): string {
 
 /** Carries out a plan, and returns the gaps in capture that it ended. */
 export async function applyPlan(sql: Sql, plan: Plan): Promise<{ name: string; reason: string }[]> {
-  for (const statement of plan.schema) await sql.rows(statement);
+  for (const statement of plan.provided) await sql.rows(statement);
   const gaps = await sql.rows<{ name: string; reason: string }>(NOTE_GAPS);
   for (const statement of plan.changes) await sql.rows(statement);
   await sql.rows(acceptTriggers(plan));
   return gaps.filter(({ name }) => plan.tables.some((table) => table.name === name));
 }
 
+async function requireCreatePrivilege(sql: Sql): Promise<void> {
+  const grant = await value<string | undefined>(
+    sql,
+    `select format('grant create on database %I to %I;', current_database(), current_user)
+     where not has_database_privilege(current_database(), 'create')`,
+  );
+  if (grant) {
+    throw new RowcallError(
+      "missing_privilege",
+      `This role may not create Rowcall's schemas. As the database's owner, run: ${grant}`,
+    );
+  }
+}
+
+/** Migrates, and then plans and makes the changes that these handlers need. `script` is empty if all was in place. */
 export async function installHandlers(
   database: Database,
   handlers: readonly ResolvedHandler[],
-  options: PlanOptions & { log: Logger; signal?: AbortSignal },
-): Promise<Plan> {
-  const { plan, mended } = await changeSchema(database, options, async (sql) => {
+  options: InstallOptions,
+): Promise<Plan & { script: string }> {
+  const installed = await readInstallation(database);
+  if (installed) {
+    checkFormat(installed.format);
+  } else {
+    // graphile-worker commits its schema by itself, so a mistake in a handler must come to light before that.
+    await requireCreatePrivilege(database);
+    await planInstall(database, handlers, { ...options, installed: false });
+  }
+  const ofQueue = await migrateQueue(database, options);
+  const { mended, ...result } = await changeSchema(database, options, async (sql) => {
+    const migrations = [...ofQueue, ...(await migrate(sql))];
     const plan = await planInstall(sql, handlers, options);
-    return { plan, mended: await applyPlan(sql, plan) };
+    return {
+      ...plan,
+      script: toScript(migrations, plan),
+      mended: options.dryRun ? [] : await applyPlan(sql, plan),
+    };
   });
   for (const { name, reason } of mended) {
-    options.log.warn(
+    options.logger.warn(
       `There was a gap in the capture of ${name}: ${reason}. The trigger is mended. Changes made during the gap were not captured; \`rowcall backfill\` sends the rows as they are now.`,
     );
   }
-  return plan;
+  return result;
 }

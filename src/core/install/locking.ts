@@ -17,18 +17,21 @@ const GIVE_UP_MS = 10 * 60_000;
 /** Changes the schema in one transaction, one process at a time, and tries again while a table is locked. */
 export async function changeSchema<Result>(
   database: Database,
-  { log, signal }: { log: Logger; signal?: AbortSignal },
+  { logger, signal, dryRun }: { logger: Logger; signal?: AbortSignal; dryRun?: boolean },
   change: (sql: Sql) => Promise<Result>,
 ): Promise<Result> {
   const startedAt = Date.now();
   for (let tries = 0; ; tries++) {
     signal?.throwIfAborted();
     try {
-      return await database.transaction(async (sql) => {
-        await sql.rows(INSTALL_LOCK);
-        await sql.rows(BRIEF_WAITS);
-        return change(sql);
-      });
+      return await database.transaction(
+        async (sql) => {
+          await sql.rows(INSTALL_LOCK);
+          await sql.rows(BRIEF_WAITS);
+          return change(sql);
+        },
+        { rollBack: dryRun },
+      );
     } catch (cause) {
       if (codeOf(cause) !== "55P03" && codeOf(cause) !== "40P01") throw cause;
       const advice = "pg_stat_activity shows the open transactions.";
@@ -40,7 +43,7 @@ export async function changeSchema<Result>(
         );
       }
       if (tries % 30 === 0)
-        log.warn(`Waiting for another transaction to let go of a watched table; ${advice}`);
+        logger.warn(`Waiting for another transaction to let go of a watched table; ${advice}`);
       await sleep(500 + Math.random() * 1000, signal);
     }
   }

@@ -1,19 +1,17 @@
 import { isDeepStrictEqual } from "node:util";
 import pg from "pg";
-import type { Config, TableConfig } from "../../project/config.ts";
+import type { CoreConfig, TableConfig } from "../common/config.ts";
 import { RowcallError } from "../common/errors.ts";
 import type { Sql } from "../database/database.ts";
 import { findRelation, type Relation, requireColumns } from "../database/relation.ts";
 import type { Definition, ResolvedHandler } from "../handler/resolve.ts";
 import { countUnfinished, fingerprintOf, readRegistrations } from "./registry.ts";
-import { readInstallation, schemaStatements } from "./schema.ts";
 import { readTriggers, type Trigger, triggerStatements, type WatchedTable } from "./triggers.ts";
 
 /** What an install has to do, worked out by reading alone. */
 export interface Plan {
-  /** Whether Rowcall's schema is there already. */
-  installed: boolean;
-  schema: string[];
+  /** The tables that built-in handlers bring with them. */
+  provided: string[];
   /** Triggers and registrations. */
   changes: string[];
   /** The tables whose triggers are right once the changes are made. */
@@ -25,11 +23,13 @@ export interface Plan {
 }
 
 export interface PlanOptions {
-  tables?: Config["tables"];
+  tables?: CoreConfig["tables"];
   /** Whether these definitions replace even newer ones that workers are running, as a rollback's must. */
   insist?: boolean;
   /** More tables whose triggers are to be checked. */
   alsoTables?: readonly number[];
+  /** False before Rowcall's schema exists. Otherwise that schema must be up to date. */
+  installed?: boolean;
 }
 
 type TableRow = WatchedTable & { exists: boolean };
@@ -60,16 +60,16 @@ function configure(
   table: WatchedTable,
   relation: Relation,
   { omit, replicated }: TableConfig,
-  source: string,
+  label: string,
 ): void {
   table.replicated = replicated ?? table.replicated;
   if (!omit) return;
-  requireColumns(relation, omit, source, "omit");
+  requireColumns(relation, omit, label, "omit");
   const key = omit.find((column) => relation.primaryKey.includes(column));
   if (key) {
     throw new RowcallError(
       "invalid_option",
-      `${source}: "${key}" is in the primary key, so take it out of "omit".`,
+      `${label}: "${key}" is in the primary key, so take it out of "omit".`,
     );
   }
   const sorted = [...new Set(omit)].sort();
@@ -78,14 +78,14 @@ function configure(
   table.privacy = sorted.length > 0 ? { omit: sorted, known } : null;
 }
 
-function requireLogged({ definition, source }: ResolvedHandler, table: WatchedTable): void {
+function requireLogged({ definition, label }: ResolvedHandler, table: WatchedTable): void {
   const omitted = [...(definition.columns ?? []), ...orderColumns(definition)].find((column) =>
     table.privacy?.omit.includes(column),
   );
   if (omitted) {
     throw new RowcallError(
       "invalid_handler",
-      `${source}: it uses the column "${omitted}", which is omitted from the log of ${table.name}. Use another, or take it out of "omit".`,
+      `${label}: it uses the column "${omitted}", which is omitted from the log of ${table.name}. Use another, or take it out of "omit".`,
     );
   }
 }
@@ -103,20 +103,18 @@ on conflict (id) do update set name = excluded.name, privacy = excluded.privacy,
 export async function planInstall(
   sql: Sql,
   handlers: readonly ResolvedHandler[],
-  { tables: settings = {}, insist = false, alsoTables = [] }: PlanOptions = {},
+  { tables: settings = {}, insist = false, alsoTables = [], installed = true }: PlanOptions = {},
 ): Promise<Plan> {
-  const installation = await readInstallation(sql);
-  const schema = await schemaStatements(sql, installation);
   const coming = handlers.flatMap(({ builtIn }) => builtIn.provides?.relations ?? []);
   const provided = new Set<string>();
   // Those that make tables go first, since the others may add to them.
   for (const { builtIn } of handlers.toSorted((a, b) => relationCount(b) - relationCount(a))) {
     for (const statement of (await builtIn.provides?.statements(sql)) ?? []) provided.add(statement);
   }
-  const tables = installation ? await readTables(sql) : [];
+  const tables = installed ? await readTables(sql) : [];
   const before = structuredClone(tables);
-  const triggers = installation ? await readTriggers(sql) : [];
-  const registered = installation ? await readRegistrations(sql) : [];
+  const triggers = installed ? await readTriggers(sql) : [];
+  const registered = installed ? await readRegistrations(sql) : [];
 
   const wants = new Map(
     registered.map(({ name, tableId, definition }) => [name, { tableId, on: definition.on }]),
@@ -126,10 +124,10 @@ export async function planInstall(
   const registrations: string[] = [];
 
   for (const handler of handlers) {
-    const { name, source, definition } = handler;
-    const relation = await findRelation(sql, handler.table, source, coming);
-    requireColumns(relation, definition.columns ?? [], source, "columns");
-    requireColumns(relation, orderColumns(definition), source, "order");
+    const { name, label, definition } = handler;
+    const relation = await findRelation(sql, handler.table, label, coming);
+    requireColumns(relation, definition.columns ?? [], label, "columns");
+    requireColumns(relation, orderColumns(definition), label, "order");
     const table = watch(relation, tables, triggers);
     watched.set(handler, table);
     touched.add(table.id);
@@ -143,7 +141,7 @@ export async function planInstall(
       if ((await countUnfinished(sql, name)) > 0) {
         throw new RowcallError(
           "table_changed",
-          `${source}: it now watches ${table.name}, but still has pending events or dead letters from ${current.table}. Finish those first, give the handler a new name, or drop them with \`rowcall handler remove ${name} --force\`.`,
+          `${label}: it now watches ${table.name}, but still has pending events or dead letters from ${current.table}. Finish those first, give the handler a new name, or drop them with \`rowcall handler remove ${name} --force\`.`,
         );
       }
       touched.add(current.tableId);
@@ -155,10 +153,10 @@ export async function planInstall(
   }
 
   for (const [written, tableConfig] of Object.entries(settings)) {
-    const source = `tables[${JSON.stringify(written)}] in the config`;
-    const relation = await findRelation(sql, written, source, coming);
+    const label = `tables[${JSON.stringify(written)}] in the config`;
+    const relation = await findRelation(sql, written, label, coming);
     const table = watch(relation, tables, triggers);
-    configure(table, relation, tableConfig, source);
+    configure(table, relation, tableConfig, label);
     touched.add(table.id);
   }
   for (const [handler, table] of watched) requireLogged(handler, table);
@@ -173,8 +171,7 @@ export async function planInstall(
     checked.push(table);
   }
   return {
-    installed: installation !== undefined,
-    schema: [...schema, ...provided],
+    provided: [...provided],
     // A new cursor starts only once its trigger holds the table's lock, so no writer falls between the two.
     changes: [...changes, ...registrations],
     tables: checked,

@@ -1,20 +1,20 @@
 import type { Logger } from "pino";
-import type { Config } from "../../project/config.ts";
+import type { CoreConfig } from "../common/config.ts";
 import { RowcallError } from "../common/errors.ts";
 import type { Database } from "../database/database.ts";
 import type { ResolvedHandler } from "../handler/resolve.ts";
 import { installHandlers } from "./install.ts";
 import { planInstall } from "./plan.ts";
 import { fingerprintOf, type Registration, readRegistrations } from "./registry.ts";
-import { requireInstalled } from "./schema.ts";
+import { requireInstalled, requireQueue } from "./schema.ts";
 
 /** Installs the handlers, or checks that they are installed, and pairs each with its registration. */
 export async function prepareHandlers(
   database: Database,
   handlers: readonly ResolvedHandler[],
-  options: { install: boolean; tables: Config["tables"]; log: Logger; signal?: AbortSignal },
+  options: { install: boolean; tables: CoreConfig["tables"]; logger: Logger; signal?: AbortSignal },
 ): Promise<[ResolvedHandler, Registration][]> {
-  if (!options.install) await requireInstalled(database);
+  if (!options.install) await requireInstalled(database).then(() => requireQueue(database));
   const { tableOf, stillLogs } = options.install
     ? await installHandlers(database, handlers, options)
     : await planInstall(database, handlers, options);
@@ -32,7 +32,7 @@ export async function prepareHandlers(
     if (!registered || ![registered.fingerprint, ...registered.formerFingerprints].includes(fingerprint)) {
       throw new RowcallError(
         "not_installed",
-        `${handler.source}: it is new or has changed since the last install. Run \`rowcall install\`.`,
+        `${handler.label}: it is new or has changed since the last install. Run \`rowcall install\`.`,
       );
     }
     return [handler, { ...registered, table, fingerprint }];

@@ -9,7 +9,6 @@ export interface Registration {
   name: string;
   tableId: number;
   table: string;
-  taskId: number;
   definition: Definition;
   fingerprint: string;
   formerFingerprints: string[];
@@ -25,7 +24,7 @@ export function fingerprintOf(table: string, { on, columns, order, imports }: De
 
 export function readRegistrations(sql: Sql): Promise<Registration[]> {
   return sql.rows(
-    `select h.id, h.name, h.table_id as "tableId", t.name as table, rowcall.task_id(h.id) as "taskId", h.definition,
+    `select h.id, h.name, h.table_id as "tableId", t.name as table, h.definition,
        h.fingerprint, to_json(h.former_fingerprints) as "formerFingerprints", rowcall.workers(h) as workers
      from rowcall.handler h join rowcall.watched_table t on t.id = h.table_id order by h.name`,
   );

@@ -1,65 +1,76 @@
-import { createHash } from "node:crypto";
-import { readdirSync, readFileSync } from "node:fs";
-import { basename, join } from "node:path";
 import pg from "pg";
-import type { Config } from "../../project/config.ts";
-import { JOB_SCHEMA, jobSchemaStatements } from "../4-queue/migrate.ts";
+import { SIGNAL_WORKERS } from "../2-wake/channel.ts";
+import { migrateQueue } from "../4-queue/graphile.ts";
+import type { CoreConfig } from "../common/config.ts";
 import { RowcallError } from "../common/errors.ts";
-import { PACKAGE_ROOT, VERSION } from "../common/package.ts";
 import { type Database, type Sql, value, withDatabase } from "../database/database.ts";
+import { replaceFunctions } from "./functions.ts";
+import { RELEASE } from "./release.ts";
 
-interface Installation {
-  format: number;
+/** Which release's SQL a database has. The fields are those of a Release, with `migration` for how many have run. */
+export interface Installation {
   version: string;
+  revision: number;
+  migration: number;
+  format: number;
   checksum: string;
 }
 
-function readSql(folder: string): string[] {
-  const root = join(PACKAGE_ROOT, "sql", folder);
-  return readdirSync(root, { recursive: true, encoding: "utf8" })
-    .filter((file) => file.endsWith(".sql"))
-    .sort((a, b) => (basename(a) < basename(b) ? -1 : 1))
-    .map((file) => readFileSync(join(root, file), "utf8").replaceAll("\r\n", "\n").trim());
-}
-
-const MIGRATIONS = readSql("migrations");
-
 export async function readInstallation(sql: Sql): Promise<Installation | undefined> {
   if (!(await value(sql, "select to_regclass('rowcall.installation') is not null"))) return undefined;
-  return (await sql.rows<Installation>("select format, version, checksum from rowcall.installation"))[0];
+  const row = await value<Installation | undefined>(sql, "select to_json(i) from rowcall.installation i");
+  // Format 1 had neither number.
+  return row && { ...row, migration: row.migration ?? 1, revision: row.revision ?? 1 };
 }
 
-/** Throws if a later release has migrated the schema. */
+/** Throws if a later release has made a change that this one cannot work with. */
 export function checkFormat(format: number): void {
-  if (format > MIGRATIONS.length) {
+  if (format > RELEASE.migrations.length) {
     throw new RowcallError(
       "schema_too_new",
-      `The database has format ${format} of Rowcall's schema, and this release (${VERSION}) knows only up to ${MIGRATIONS.length}. Upgrade the rowcall package.`,
+      `The database has format ${format} of Rowcall's schema, and this release (${RELEASE.version}) knows only up to ${RELEASE.format}. Upgrade the rowcall package.`,
     );
   }
 }
 
+/** Whether the installed SQL is this release's, a later one's that it can work with, or one that it must replace. */
+export function compare({ revision, migration, format, checksum }: Installation): "same" | "newer" | "older" {
+  checkFormat(format);
+  if (migration !== RELEASE.migrations.length)
+    return migration > RELEASE.migrations.length ? "newer" : "older";
+  return revision > RELEASE.revision ? "newer" : checksum === RELEASE.checksum ? "same" : "older";
+}
+
+const tooOld = (what: string): RowcallError =>
+  new RowcallError("schema_too_old", `${what}. Run \`rowcall install\`.`);
+
 /** Throws unless this release can work with the schema as it stands. */
-export async function requireInstalled(sql: Sql): Promise<void> {
-  const installation = await readInstallation(sql);
-  if (!installation) {
+export async function requireInstalled(sql: Sql): Promise<Installation> {
+  const installed = await readInstallation(sql);
+  if (!installed) {
     throw new RowcallError(
       "not_installed",
       "Rowcall is not installed in this database. Run `rowcall install`.",
     );
   }
-  checkFormat(installation.format);
-  if (installation.format < MIGRATIONS.length) {
-    throw new RowcallError(
-      "schema_too_old",
-      "Rowcall's schema is from an older release. Run `rowcall install`.",
+  if (compare(installed) === "older") {
+    throw tooOld(
+      `Rowcall's tables and functions are from another release (${installed.version}, and this is ${RELEASE.version})`,
     );
+  }
+  return installed;
+}
+
+/** The same for graphile-worker's schema. */
+export async function requireQueue(database: Database): Promise<void> {
+  if ((await migrateQueue(database, { dryRun: true })).length > 0) {
+    throw tooOld("The queue's schema is from an older release of graphile-worker");
   }
 }
 
 /** Opens a database where Rowcall is installed, for the length of one call. */
 export function withInstalled<Result>(
-  config: Config,
+  config: CoreConfig,
   use: (database: Database) => Promise<Result>,
 ): Promise<Result> {
   return withDatabase(config, async (database) => {
@@ -68,45 +79,29 @@ export function withInstalled<Result>(
   });
 }
 
-async function requireCreatePrivilege(sql: Sql): Promise<void> {
-  const grant = await value<string | undefined>(
-    sql,
-    `select format('grant create on database %I to %I;', current_database(), current_user)
-     where not has_database_privilege(current_database(), 'create')`,
-  );
-  if (grant) {
-    throw new RowcallError(
-      "missing_privilege",
-      `This role may not create Rowcall's schemas. As the database's owner, run: ${grant}`,
-    );
-  }
-}
-
-/** The statements that bring tables, functions and views up to date. None if they are. */
-export async function schemaStatements(sql: Sql, installed: Installation | undefined): Promise<string[]> {
-  if (installed) checkFormat(installed.format);
-  else await requireCreatePrivilege(sql);
-
-  const jobFormat = installed ? await value<number>(sql, `select max(id) from ${JOB_SCHEMA}.migrations`) : 0;
-  const statements = [...(await jobSchemaStatements(jobFormat)), ...MIGRATIONS.slice(installed?.format ?? 0)];
-
-  const functions = readSql("functions");
-  const views = readSql("views");
-  const checksum = createHash("sha256")
-    .update([...MIGRATIONS, ...functions, ...views].join("\n"))
-    .digest("hex");
-  // During a deploy, an older worker that restarts must not put its functions back.
-  const newerInstalled = (installed?.version ?? "").localeCompare(VERSION, "en", { numeric: true }) > 0;
-  if (installed?.checksum === checksum || newerInstalled) return statements;
-
+/**
+ * Brings tables, functions and views up to date, within a transaction, and resolves to the statements that did it.
+ * A newer release's are left alone, since an older worker may restart in the middle of a deploy.
+ */
+export async function migrate(sql: Sql): Promise<string[]> {
+  const installed = await readInstallation(sql);
+  if (installed && compare(installed) !== "older") return [];
+  const { version, revision, format, checksum, migrations, functions, views } = RELEASE;
+  const run = async (statements: string[]): Promise<string[]> => {
+    for (const statement of statements) await sql.rows(statement);
+    return statements;
+  };
   return [
-    ...statements,
-    // Functions call each other in any order.
-    "set local check_function_bodies = off",
-    ...functions,
-    ...views,
-    `insert into rowcall.installation (format, version, checksum)
-values (${MIGRATIONS.length}, ${pg.escapeLiteral(VERSION)}, '${checksum}')
-on conflict (only_row) do update set format = excluded.format, version = excluded.version, checksum = excluded.checksum`,
+    ...(await run(migrations.slice(installed?.migration ?? 0))),
+    ...(await replaceFunctions(sql, functions, views)),
+    ...(await run([
+      "select rowcall.prepare_queue()",
+      `insert into rowcall.installation (version, revision, migration, format, checksum)
+values (${pg.escapeLiteral(version)}, ${revision}, ${migrations.length}, ${format}, '${checksum}')
+on conflict (only_row) do update set (version, revision, migration, format, checksum)
+  = (excluded.version, excluded.revision, excluded.migration, excluded.format, excluded.checksum)`,
+      // A worker that cannot go on learns of it now, rather than at its next heartbeat.
+      SIGNAL_WORKERS,
+    ])),
   ];
 }

@@ -46,15 +46,15 @@ async function readHandling(
 ): Promise<Map<string, Handling[]>> {
   type Row = Omit<Handling, "outcome"> & {
     eventId: string;
-    standing: Outcome | "past";
+    state: Outcome | "past";
     receipt: string | null;
     installed: boolean;
     backfilled: boolean;
     definition: Definition;
   };
   const rows = await sql.rows<Row>(
-    `select e.id as "eventId", h.name, h.definition, rowcall.standing(h.id, e) as standing, r.outcome as receipt, to_json(r.at) as at,
-       rowcall.is_unread(h.first_cursor::rowcall.cursor, e.stream, e.xid, e.id) as installed,
+    `select e.id as "eventId", h.name, h.definition, rowcall.event_state(h.id, e) as state, r.outcome as receipt, to_json(r.at) as at,
+       rowcall.is_unread(rowcall.first_cursor(h), e.stream, e.xid, e.id) as installed,
        e.stream = rowcall.stream(e.table_id, 0) as backfilled, ${ATTEMPTS} as errors,
        (select max(id) from rowcall.dead_letter d where d.event_id = e.id and d.handler_id = h.id) as "deadLetter"
      from rowcall.watched_table t
@@ -70,7 +70,7 @@ async function readHandling(
   const handling = new Map(events.map(({ id }): [string, Handling[]] => [id, []]));
   for (const {
     eventId,
-    standing,
+    state,
     receipt,
     installed,
     backfilled,
@@ -82,10 +82,10 @@ async function readHandling(
   } of rows) {
     const wanted = isWanted(definition, events.find(({ id }) => id === eventId) as LoggedEvent);
     const past = RECEIPTS[receipt ?? ""] ?? (!installed ? "earlier" : wanted ? "finished" : "ignored");
-    const outcome = standing === "past" ? past : standing === "unread" && !wanted ? "ignored" : standing;
+    const outcome = state === "past" ? past : state === "unread" && !wanted ? "ignored" : state;
     // A backfilled row was sent to one handler only.
     if (!backfilled || outcome !== "earlier")
-      handling.get(eventId)?.push({ name, outcome, at: standing === "past" ? at : null, deadLetter, errors });
+      handling.get(eventId)?.push({ name, outcome, at: state === "past" ? at : null, deadLetter, errors });
   }
   return handling;
 }

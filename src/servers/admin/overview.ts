@@ -36,7 +36,7 @@ const REST = `select json_build_object(
 export async function readOverview(database: Database): Promise<Overview> {
   const [status, sources, activity, rest] = await database.transaction(
     async (sql) => {
-      await sql.rows("set local statement_timeout = '20s'; set local jit = off");
+      await sql.rows("set local jit = off");
       return [
         await readStatus(sql, undefined),
         await readSources(sql),
@@ -44,7 +44,7 @@ export async function readOverview(database: Database): Promise<Overview> {
         await value<Pick<Overview, "database" | "workers" | "failures" | "tables">>(sql, REST),
       ] as const;
     },
-    { timeoutMs: 5000 },
+    { timeoutMs: 20_000 },
   );
   const handlers = new Map(
     status.map((handler) => [

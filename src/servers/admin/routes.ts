@@ -2,11 +2,11 @@ import { readFile } from "node:fs/promises";
 import { join } from "node:path";
 import { FILTER_RULES, isId, resolveDeadLetters } from "../../commands/dead.ts";
 import { setPaused } from "../../commands/pause.ts";
-import type { Engine } from "../../core/6-worker/engine.ts";
+import type { WorkerCore } from "../../core/6-worker/worker.ts";
 import { checkOptions, isObject, type Rules, required, rule } from "../../core/common/check.ts";
 import { messageOf, RowcallError } from "../../core/common/errors.ts";
 import { PACKAGE_ROOT } from "../../core/common/package.ts";
-import { sleep } from "../../core/common/time.ts";
+import { within } from "../../core/common/time.ts";
 import type { AnyRow } from "../../core/handler/define.ts";
 import { plain, type Respond, readBody } from "../http/serve.ts";
 import { readDeadLetterPage } from "./dead-letters.ts";
@@ -32,14 +32,6 @@ async function asset(pathname: string): Promise<Response> {
     : plain(404, "Not found.");
 }
 
-/** Resolves to undefined if `work` fails or is late. */
-async function within<Result>(ms: number, work: Promise<Result>): Promise<Result | undefined> {
-  const done = new AbortController();
-  return Promise.race([work.catch(() => undefined), sleep(ms, done.signal).then(() => undefined)]).finally(
-    () => done.abort(),
-  );
-}
-
 async function inputOf(request: Request, rules: Rules): Promise<AnyRow> {
   let input: unknown = Object.fromEntries(new URL(request.url).searchParams);
   if (request.method === "POST") {
@@ -53,8 +45,8 @@ async function inputOf(request: Request, rules: Rules): Promise<AnyRow> {
 }
 
 /** The admin port: the health check, the metrics, the dashboard and what it calls. */
-export function adminRoutes(engine: Engine, metrics: Metrics, token: string | undefined): Respond {
-  const { database } = engine.shared;
+export function adminRoutes(worker: WorkerCore, metrics: Metrics, token: string | undefined): Respond {
+  const { database } = worker.shared;
   const overview = shared(() => readOverview(database));
   const ping = shared(() => database.rows("select", [], { timeoutMs: 3000 }));
 
@@ -80,7 +72,7 @@ export function adminRoutes(engine: Engine, metrics: Metrics, token: string | un
 
   const routes: Record<string, Respond> = {
     "GET /healthz": async () => {
-      const problem = (await within(3000, ping.get())) ? engine.problem : "The database is unreachable.";
+      const problem = (await within(3000, ping.get())) ? worker.problem : "The database is unreachable.";
       return plain(problem ? 503 : 200, problem ?? "ok");
     },
     "GET /metrics": async () =>

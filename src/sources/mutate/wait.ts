@@ -17,16 +17,16 @@ export async function waitForHandlers(
     [provider.name, collection, id],
   );
   for (let waitMs = 5; ; waitMs = Math.min(waitMs * 2, 200)) {
-    const [behind] = await database.rows<{ name: string; standing: string }>(
+    const [behind] = await database.rows<{ name: string; state: string }>(
       `select * from (
-         select h.name, rowcall.standing(h.id, e) as standing
+         select h.name, rowcall.event_state(h.id, e) as state
          from rowcall.handler h join rowcall.event e on e.stream = rowcall.stream(h.table_id, rowcall.era()) and e.xid = $2
          where h.id = any ($1)
-       ) s where standing <> 'past' order by standing`,
+       ) s where state <> 'past' order by state`,
       [handlers.map((handler) => handler.id), change?.xid],
     );
     if (!behind) return;
-    if (behind.standing === "dead") {
+    if (behind.state === "dead") {
       throw new RowcallError(
         "handler_failed",
         `${id} was written, but its event is a dead letter of ${behind.name}. See \`rowcall dead list\`.`,

@@ -1,4 +1,5 @@
-import { ignore, value } from "../../core/database/database.ts";
+import { ignore } from "../../core/common/errors.ts";
+import { value } from "../../core/database/database.ts";
 import { fetchObject, observe, observeFamily } from "../engine/observe.ts";
 import { type Collection, type Data, named, type Page, tableOf } from "../engine/provider.ts";
 import { clock, type Session } from "../engine/session.ts";

@@ -6,7 +6,7 @@
 -- is fixed when it opens and is paged in id order, which for any one row is the order of its changes.
 --
 -- Returns the events, and then one row with only `state`. An op, time or shape that equals the one before
--- it is sent as null. Key 0 stands for the whole table: nothing is read while it is in use, and for an ordered
+-- it is sent as null. Key 0 stands for the whole table: nothing is read while it is busy, and for an ordered
 -- handler a truncate takes it, after waiting for all earlier events.
 --
 -- `ahead_of` reads on from a cursor that is about to be stored, instead of from the stored one.
@@ -28,29 +28,23 @@ declare
   size int;
   bytes bigint := 0;
   more boolean := false;
-  barred boolean;
+  must_wait boolean := false;
 begin
   select
     coalesce(ahead_of::rowcall.cursor, cur) as cursor,
     h.definition->'order' <> '"none"' and h.definition->'on' ? 'truncate' as stop_at_truncate,
-    (select extract(epoch from min(w.due_at) - clock_timestamp()) * 1000
-      from rowcall.held w where w.handler_id = h.id and w.due_at < 'infinity') as due_ms,
     exists (select from rowcall.backfill b where b.handler_id = h.id and b.finished_at is null and b.error is null)
       as backfilling,
-    (h.definition->'order' = '"table"' or h.definition->'on' ? 'truncate') as bars
+    (h.definition->'order' = '"table"' or h.definition->'on' ? 'truncate') as uses_key_0
   into info
   from rowcall.handler h join rowcall.cursor cur on cur.handler_id = h.id
   where h.id = handler and h.fingerprint = read.fingerprint and not h.paused;
   if not found then return; end if;
   c := info.cursor;
 
-  barred := false;
-  if info.bars then
-    barred := exists (select from rowcall.job j where j.handler_id = handler and 0 = any (j.keys))
-      or exists (select from rowcall.held w where w.key = 0 and w.handler_id = handler);
-  end if;
+  if info.uses_key_0 then must_wait := rowcall.busy_keys(handler, '{0}') <> '{}'; end if;
 
-  if barred or max_events = 0 then
+  if must_wait then
     null;
   elsif c.replay_since is not null then
     phase := 'replay';
@@ -67,11 +61,12 @@ begin
         coalesce(octet_length(e.row_text), 0) + coalesce(octet_length(e.old_text), 0)
       from rowcall.upcoming(c, phase, max_events + 1) e
     loop
-      if n >= max_events or bytes >= max_bytes or barred or op = 't' then
-        more := n >= max_events or bytes >= max_bytes or barred;
+      if n >= max_events or bytes >= max_bytes or must_wait or op = 't' then
+        more := n >= max_events or bytes >= max_bytes or must_wait;
         if not more and info.stop_at_truncate then
-          barred := true;
-          more := n > 0 or rowcall.is_busy(handler);
+          must_wait := true;
+          more := n > 0 or exists (select from rowcall.job j where j.handler_id = handler)
+            or exists (select from rowcall.dead_letter d where d.handler_id = handler and d.holds_key);
         end if;
         exit when more;
       end if;
@@ -103,8 +98,7 @@ begin
     -- False only if this page ends at a snapshot taken just now.
     'more', more or ahead_of is not null or c.backfill_xid is not null or phase in ('replay', 'backfill') or (info.cursor).upto is not null
       or (info.cursor).stream <> rowcall.stream(c.table_id, rowcall.era()),
-    'barred', barred and n = 0,
-    'dueMs', info.due_ms,
+    'waitsForKey', must_wait and n = 0,
     'backfilling', info.backfilling
   );
 end $$;

@@ -1,16 +1,26 @@
+import { toRowEvent } from "../1-capture/event.ts";
+import { isWanted } from "../3-dispatch/filter.ts";
+import type { Item } from "../3-dispatch/pack.ts";
+import { ignore } from "../common/errors.ts";
 import { type Sql, value } from "../database/database.ts";
+import type { RowEvent } from "../handler/define.ts";
 import { PermanentError } from "../handler/outcomes.ts";
-import type { Item } from "./load.ts";
+import type { ResolvedHandler } from "../handler/resolve.ts";
 
-// The reasons for which an event becomes a dead letter without being run.
+const MAX_CRASHES = 3;
 
-const MAX_STRIKES = 3;
-
+/** A reason for which an event becomes a dead letter without being run. */
 const refusal = (code: string, message: string): Error =>
   Object.assign(new PermanentError(message), { code, stack: undefined });
 
-export function refuseIfUnrunnable({ event, strikes, attempts }: Item, maxAttempts: number): void {
-  if (strikes >= MAX_STRIKES || (strikes > 0 && attempts >= maxAttempts)) {
+/** The event to hand to the handler, or undefined if it is to be skipped. Throws if it cannot be run. */
+export function admit(
+  handler: ResolvedHandler,
+  table: string,
+  { event, crashes, attempts }: Item,
+): RowEvent | undefined {
+  if (!isWanted(handler.definition, event)) return undefined;
+  if (crashes >= MAX_CRASHES || (crashes > 0 && attempts >= handler.attempts)) {
     throw refusal(
       "crash",
       "The worker's process exited or hung each time that it ran this event. Look for process.exit, an uncaught error, an endless loop or a lack of memory.",
@@ -22,6 +32,15 @@ export function refuseIfUnrunnable({ event, strikes, attempts }: Item, maxAttemp
       'The row was over 100 MB as text, so the write went through but its values were not logged. Keep the large column out of the log with "omit".',
     );
   }
+  const rowEvent = toRowEvent(event, table, attempts + 1);
+  const verdict: unknown = handler.when ? handler.when(rowEvent) : true;
+  if (verdict instanceof Promise) {
+    verdict.catch(ignore);
+    throw new TypeError(
+      '"when" returned a promise. It must not be async; make that check in "handle" instead.',
+    );
+  }
+  return verdict ? rowEvent : undefined;
 }
 
 /** How many handlers' writes led to an event. */

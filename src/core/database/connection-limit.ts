@@ -1,8 +1,8 @@
 /**
- * Shares some connections out among handlers. The last few go only to a handler that has none, so that slow
+ * Limits the connections that handlers have between them. The last few go only to a handler that has none, so that slow
  * ones cannot keep another from running at all.
  */
-export class Shares {
+export class ConnectionLimit {
   #free: number;
   readonly #reserve: number;
   readonly #held = new Map<string, number>();

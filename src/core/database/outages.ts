@@ -6,14 +6,14 @@ const REPEAT_AFTER_MS = 30_000;
 const STOP_PATIENCE_MS = 5000;
 
 /** Rides out database errors in the worker's own queries, and reports an outage once, not once per query. */
-export class Trouble {
-  readonly #log: Logger;
+export class Outages {
+  readonly #logger: Logger;
   readonly #stopping: AbortSignal;
   #reportedAt: number | undefined;
   #lastErrorAt = 0;
 
-  constructor(log: Logger, stopping: AbortSignal) {
-    this.#log = log;
+  constructor(logger: Logger, stopping: AbortSignal) {
+    this.#logger = logger;
     this.#stopping = stopping;
   }
 
@@ -22,7 +22,7 @@ export class Trouble {
     this.#lastErrorAt = now;
     if (this.#reportedAt !== undefined && now - this.#reportedAt < REPEAT_AFTER_MS) return;
     this.#reportedAt = now;
-    this.#log.warn(
+    this.#logger.warn(
       { code: codeOf(error) },
       `A database query failed and will be tried again: ${messageOf(error)}`,
     );
@@ -32,16 +32,20 @@ export class Trouble {
   recovered(): void {
     if (this.#reportedAt === undefined || performance.now() - this.#lastErrorAt < 2000) return;
     this.#reportedAt = undefined;
-    this.#log.info("The database is answering again.");
+    this.#logger.info("The database is answering again.");
   }
 
-  /** Repeats a query until it works. A worker that is stopping gives up after a few seconds. */
-  readonly persist = async <Result>(query: () => Promise<Result>): Promise<Result> => {
+  /** Repeats a query until it works, or its error `isFinal`. A worker that is stopping gives up after a few seconds. */
+  readonly persist = async <Result>(
+    query: () => Promise<Result>,
+    isFinal?: (error: unknown) => boolean,
+  ): Promise<Result> => {
     let giveUpAt = Infinity;
     for (let failures = 0; ; failures++) {
       try {
         return await query();
       } catch (error) {
+        if (isFinal?.(error)) throw error;
         this.report(error);
         if (this.#stopping.aborted) giveUpAt = Math.min(giveUpAt, performance.now() + STOP_PATIENCE_MS);
         if (performance.now() > giveUpAt) throw error;

@@ -4,8 +4,16 @@ const MAX_JOB_SIZE = 2000;
 /** About what a job costs in round trips. Work that takes less than this is not worth splitting. */
 const JOB_COST_MS = 5;
 
+/** How to share events out among jobs. */
+export interface Packing {
+  /** How many jobs could start now. */
+  slots: number;
+  minSize: number;
+  maxSize: number;
+}
+
 /** Learns how fast a handler is, and from that how many events to pack into a job. */
-export class Pace {
+export class JobSize {
   /** Until there is a measurement, every event gets its own job. */
   msPerEvent = JOB_TARGET_MS;
   /** Without the time given to other jobs, which more jobs would only add to. */
@@ -25,12 +33,9 @@ export class Pace {
     this.#measured = true;
   }
 
-  get maxJobSize(): number {
-    return this.#bounded(JOB_TARGET_MS / this.msPerEvent);
-  }
-
-  get minJobSize(): number {
-    return Math.min(this.maxJobSize, this.#bounded(JOB_COST_MS / this.#ownMsPerEvent));
+  packing(slots: number): Packing {
+    const maxSize = this.#bounded(JOB_TARGET_MS / this.msPerEvent);
+    return { slots, maxSize, minSize: Math.min(maxSize, this.#bounded(JOB_COST_MS / this.#ownMsPerEvent)) };
   }
 
   #blend(estimate: number, sample: number): number {

@@ -1,0 +1,49 @@
+-- breaking
+--
+-- Every job, a retry too, is a real graphile-worker job, and `held` has only events that wait for their key.
+
+-- In the order in which workers take them, so that busy ones queue behind this rather than deadlock with it.
+lock table rowcall.worker, rowcall.handler, rowcall.job, rowcall.held in access exclusive mode;
+
+comment on column rowcall.installation.format is 'The last breaking migration. A release that lacks it must stop.';
+alter table rowcall.installation
+  add migration int not null default 1,  -- the last migration, breaking or not
+  add revision int not null default 1;   -- of the functions and views; it orders releases
+
+-- By name, so that it can still be read when rowcall.cursor has other columns.
+alter table rowcall.handler alter first_cursor type jsonb using to_jsonb(first_cursor::rowcall.cursor);
+
+alter table rowcall.worker rename pools to runners;                  -- the names under which it locks jobs
+alter table rowcall.worker add jobs bigint[] not null default '{}';  -- those it was running at its last heartbeat
+
+alter table rowcall.job rename suspect to noted_index;  -- see rowcall.note_start
+alter table rowcall.job rename suspect_running to noted_running;
+alter table rowcall.job rename strikes to noted_crashes;
+alter table rowcall.job
+  alter id set default ('x' || left(encode(sha256(uuid_send(gen_random_uuid())), 'hex'), 13))::bit(52)::bigint,
+  add queue_id bigint,                            -- its id in graphile-worker
+  add run_at timestamptz not null default now(),  -- a copy of graphile-worker's, which has no index for us
+  add claim int not null default 0,               -- see rowcall.claim
+  add only_key bigint generated always as (case when keys[1] = all (keys) then keys[1] end) stored;
+create index job_by_time on rowcall.job (handler_id, run_at);
+create index job_by_key on rowcall.job (handler_id, only_key);
+
+create index dead_letter_by_key on rowcall.dead_letter (handler_id, key) where holds_key;
+
+-- A running job stays with its worker, which may still finish it. The install queues all the others afresh.
+do $$ begin
+  if not exists (select from rowcall.handler) then return; end if;
+  update rowcall.worker w set jobs = array(select id from rowcall_jobs.jobs where locked_by = any (w.runners));
+  perform rowcall_jobs.force_unlock_workers(array(select distinct locked_by from rowcall_jobs.jobs));
+  perform rowcall_jobs.complete_jobs(array(select id from rowcall_jobs.jobs));
+end $$;
+
+-- An event with a due_at was the first of its key. With 'infinity', it stood in for a dead letter.
+with firsts as (delete from rowcall.held where due_at is not null returning *)
+insert into rowcall.job (handler_id, run_at, event_ids, keys, attempts)
+select f.handler_id, f.due_at, array[f.event_id], array[f.key], array[f.attempts]
+from firsts f join rowcall.handler h on h.id = f.handler_id where f.due_at < 'infinity';
+
+alter table rowcall.held drop due_at;
+create index held_without_key on rowcall.held (handler_id) where key is null;
+alter sequence rowcall.turn rename to held_position;

@@ -1,0 +1,98 @@
+import pLimit from "p-limit";
+import { ignore } from "../common/errors.ts";
+import type { Database } from "../database/database.ts";
+import { type Request, Runner } from "./graphile.ts";
+
+/** The most jobs at once in one worker, whatever its handlers' concurrency adds up to. */
+const MAX_CONCURRENCY = 10_000;
+
+/**
+ * Takes jobs from graphile-worker for a worker's handlers.
+ *
+ * A runner that meets an error is not trusted again: it finishes its jobs, and a new one takes its place. Other
+ * workers free whatever is locked by a runner that no heartbeat lists, so a new one waits until it is listed.
+ */
+export class Queue {
+  readonly #start: () => Runner;
+  readonly #onChange: () => void;
+  /** With those that are still finishing their jobs. */
+  readonly #runners = new Set<Runner>();
+  readonly #oneAtATime = pLimit(1);
+  #newest: { runner: Runner; listed: boolean } | undefined;
+  #next: { requests: Request[]; answered: Promise<void> } | undefined;
+  #stopped = false;
+
+  /** `onChange` is called when `runners` would give another list. */
+  constructor(database: Database, concurrency: Map<number, number>, onChange: () => void) {
+    const total = [...concurrency.values()].reduce((sum, slots) => sum + slots, 0);
+    this.#onChange = onChange;
+    this.#start = () => {
+      const runner: Runner = new Runner(
+        database,
+        [...concurrency.keys()],
+        Math.min(total, MAX_CONCURRENCY),
+        () => this.#retire(runner),
+      );
+      return runner;
+    };
+  }
+
+  get ready(): boolean {
+    return this.#newest?.listed === true;
+  }
+
+  /** The names for a heartbeat to list. It starts a runner if there is none. */
+  runners(): string[] {
+    if (!this.#newest && !this.#stopped) {
+      this.#newest = { runner: this.#start(), listed: false };
+      this.#runners.add(this.#newest.runner);
+    }
+    return [...this.#runners].map(({ id }) => id);
+  }
+
+  /** A heartbeat has listed these runners. */
+  listed(ids: readonly string[]): void {
+    if (this.#newest && ids.includes(this.#newest.runner.id)) this.#newest.listed = true;
+  }
+
+  /** Resolves when the jobs that were there have started. Requests that come during a fetch share the next one. */
+  take(request: Request): Promise<void> {
+    this.#next ??= { requests: [], answered: this.#oneAtATime(() => this.#fetch()) };
+    this.#next.requests.push(request);
+    return this.#next.answered;
+  }
+
+  /** Resolves when every job that it has locked so far has started, or never will. */
+  answered(): Promise<void> {
+    return this.#oneAtATime(ignore);
+  }
+
+  async stop(): Promise<void> {
+    this.#stopped = true;
+    await Promise.all([...this.#runners].map((runner) => runner.stop()));
+  }
+
+  async #fetch(): Promise<void> {
+    const requests = this.#next?.requests ?? [];
+    this.#next = undefined;
+    if (!this.#newest?.listed) return;
+    const { runner } = this.#newest;
+    await runner.fetch(requests).catch((error) => {
+      this.#retire(runner);
+      throw error;
+    });
+  }
+
+  #retire(runner: Runner): void {
+    if (this.#newest?.runner !== runner) return;
+    this.#newest = undefined;
+    if (this.#stopped) return;
+    this.#onChange();
+    void this.answered()
+      .then(() => runner.stop())
+      .then(() => {
+        this.#runners.delete(runner);
+        this.#onChange();
+      });
+  }
+}

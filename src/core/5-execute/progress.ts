@@ -1,0 +1,109 @@
+import type { Packing } from "../3-dispatch/job-size.ts";
+import { type Sql, value } from "../database/database.ts";
+import type { Outages } from "../database/outages.ts";
+import { type Claim, isTakeover } from "./claim.ts";
+import type { Failure } from "./failure.ts";
+
+/** What the progress of all of a handler's jobs is saved with. */
+export interface Saving {
+  sql: Sql;
+  outages: Outages;
+  /** Settling takes the handler's lock, so more than one at a time would only fill connections with waiting. */
+  oneAtATime<Result>(settle: () => Promise<Result>): Promise<Result>;
+  packing(): Packing;
+  /** A save may have made jobs. */
+  onQueued(): void;
+}
+
+/** What has become of one job's events, and the saving of that. Indexes count from 1, as in SQL. */
+export class Progress {
+  /** Every event up to this one is finished, has failed or is returned. */
+  finished: number;
+  /** The events from this one on are handed back untried. */
+  returnFrom: number;
+  /** Set once the job is gone, or cannot be saved any more. Then `error` says why not. */
+  lost = false;
+  error: unknown;
+  readonly #saving: Saving;
+  readonly #claim: Claim;
+  readonly #failures: Failure[] = [];
+  readonly #returned: number[] = [];
+  readonly #skipped = new Set<number>();
+  #writing: Promise<void> = Promise.resolve();
+
+  constructor(saving: Saving, claim: Claim) {
+    this.#saving = saving;
+    this.#claim = claim;
+    const last = claim.items.at(-1)?.index;
+    // With no items, all its events were finished and only the settling was left.
+    this.finished = last === undefined ? 65_535 : 0;
+    this.returnFrom = (last ?? 65_535) + 1;
+  }
+
+  /** `followers` are the job's later events with the same key, which must now wait. */
+  fail(failure: Failure, followers: readonly number[]): void {
+    this.#failures.push(failure);
+    this.#returned.push(...followers);
+  }
+
+  skip(index: number): void {
+    this.#skipped.add(index);
+  }
+
+  handBackFrom(index: number): void {
+    this.returnFrom = Math.min(this.returnFrom, index);
+  }
+
+  /** Saves any failures, which must be done before progress is recorded past them. */
+  saveFailures(): Promise<void> {
+    return this.#failures.length > 0 ? this.settle() : this.#writing;
+  }
+
+  /** Saves how far the job has come, durably. */
+  checkpoint(): Promise<void> {
+    if (this.#failures.length > 0) return this.settle();
+    const { finished } = this;
+    return this.#write(() => this.#call("progress", finished + 1, finished, this.#claim.claim));
+  }
+
+  /** The statement that completes these events within the handler's own transaction. */
+  completion(first: number, last: number): string {
+    return `select rowcall.progress(${this.#claim.jobId}, ${first}, ${last}, ${this.#claim.claim})`;
+  }
+
+  noteStart(index: number): Promise<void> {
+    return this.#write(() => this.#call("note_start", index, this.#claim.claim));
+  }
+
+  /** Saves everything and frees the keys that the job is done with. */
+  settle(): Promise<void> {
+    const { oneAtATime, packing, onQueued } = this.#saving;
+    const failures = this.#failures.length > 0 ? JSON.stringify(this.#failures.splice(0)) : null;
+    const outcome = [this.finished, failures, this.#returned.splice(0), this.returnFrom, [...this.#skipped]];
+    return this.#write(async () => {
+      const queued = await oneAtATime(() => this.#call("settle", ...outcome, this.#claim.claim, packing()));
+      this.lost = queued === null;
+      if (queued !== false) onQueued();
+    });
+  }
+
+  /** Calls one of the SQL functions that take the job's id first. */
+  #call(name: "progress" | "settle" | "note_start", ...values: unknown[]): Promise<unknown> {
+    const places = values.map((_, at) => `$${at + 2}`).join(", ");
+    return value(this.#saving.sql, `select rowcall.${name}($1, ${places})`, [this.#claim.jobId, ...values], {
+      name: `rowcall_${name}`,
+    });
+  }
+
+  /** Writes go one after another, each repeated until it works. */
+  #write(send: () => Promise<unknown>): Promise<void> {
+    this.#writing = this.#writing.then(async () => {
+      if (this.lost) return;
+      await this.#saving.outages.persist(send, isTakeover).catch((error) => {
+        this.lost = true;
+        this.error = error;
+      });
+    });
+    return this.#writing;
+  }
+}

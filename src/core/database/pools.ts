@@ -1,0 +1,79 @@
+import pg from "pg";
+import type { CoreConfig } from "../common/config.ts";
+import { ignore, RowcallError } from "../common/errors.ts";
+import { checkUrl } from "./explain.ts";
+
+// The application may have changed pg's parsers, so Rowcall's own queries bring theirs.
+const { BOOL, INT2, INT4, FLOAT8, JSON: JSON_TYPE, JSONB, TIMESTAMPTZ } = pg.types.builtins;
+const PARSERS: Record<number, (text: string) => unknown> = {
+  [BOOL]: (text) => text === "t",
+  [INT2]: Number,
+  [INT4]: Number,
+  [FLOAT8]: Number,
+  [JSON_TYPE]: JSON.parse,
+  [JSONB]: JSON.parse,
+  [TIMESTAMPTZ]: (text) => new Date(text),
+};
+const asText = (text: string): string => text;
+export const OWN_TYPES = { getTypeParser: (oid: number) => PARSERS[oid] ?? asText } as pg.CustomTypesConfig;
+
+/**
+ * How long to wait for a query that the server will cancel after `timeoutMs`. Giving up any sooner would leave
+ * the query running. Never giving up would hang on a half-open connection.
+ */
+export const patienceMs = (timeoutMs: number | undefined): number | undefined =>
+  timeoutMs && timeoutMs + Math.min(timeoutMs / 2, 5000);
+
+const CONNECTING = {
+  connectionTimeoutMillis: 10_000,
+  idleTimeoutMillis: 60_000,
+  keepAlive: true,
+  keepAliveInitialDelayMillis: 10_000,
+};
+
+export const namesDatabase = (env: NodeJS.ProcessEnv): boolean =>
+  ["DATABASE_URL", "PGHOST", "PGPORT", "PGDATABASE", "PGUSER"].some((name) => env[name]);
+
+/** The pool that a config asks for, when it does not bring one. */
+export function makePool(config: CoreConfig): pg.Pool {
+  if (!config.databaseUrl && !namesDatabase(process.env)) {
+    throw new RowcallError(
+      "no_database",
+      "No database is named. Set DATABASE_URL (in the environment or in .env), or try `rowcall dev`, which brings its own.",
+    );
+  }
+  const connectionString = (config.databaseUrl ?? process.env.DATABASE_URL)?.trim() || undefined;
+  if (connectionString) checkUrl(connectionString, "The database URL");
+  return new pg.Pool({
+    ...CONNECTING,
+    connectionString,
+    max: config.poolSize ?? 20,
+    fallback_application_name: "rowcall",
+  });
+}
+
+/** The settings for one more connection like a pool's. The pool hides its password from a plain copy. */
+export const configOf = ({ options }: pg.Pool): pg.PoolConfig => ({ ...options, password: options.password });
+
+/** Another pool that connects as this one does, with whatever the application runs on a new connection, and then `setUp`. */
+export function copyPool(pool: pg.Pool, changes: pg.PoolConfig, setUp?: string): pg.Pool {
+  const onConnect = async (client: pg.ClientBase): Promise<void> => {
+    client.on("error", ignore);
+    await pool.options.onConnect?.(client);
+    for (const listener of pool.listeners("connect")) await listener.call(pool, client);
+    if (setUp) await client.query(setUp);
+  };
+  // A pool from a driver that extends pg has a class of client of its own.
+  const { Client } = pool as Pick<pg.PoolConfig, "Client">;
+  const copy = new pg.Pool({
+    ...configOf(pool),
+    ...CONNECTING,
+    Client,
+    min: 0,
+    types: OWN_TYPES,
+    onConnect,
+    ...changes,
+  });
+  // graphile-worker warns of a pool with no such listener.
+  return copy.on("connect", ignore);
+}

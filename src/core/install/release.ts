@@ -1,0 +1,43 @@
+import { createHash } from "node:crypto";
+import { readdirSync, readFileSync } from "node:fs";
+import { join } from "node:path";
+import { PACKAGE_ROOT, VERSION } from "../common/package.ts";
+
+/** The SQL of one release. */
+export interface Release {
+  version: string;
+  /** Orders releases. Each one whose SQL differs from the last has a higher number. */
+  revision: number;
+  migrations: string[];
+  /** The number of the last migration whose first line is `-- breaking`, or 1. */
+  format: number;
+  functions: string[];
+  views: string[];
+  checksum: string;
+}
+
+function readSql(folder: string): string[] {
+  const root = join(PACKAGE_ROOT, "sql", folder);
+  return readdirSync(root, { recursive: true, encoding: "utf8" })
+    .filter((file) => file.endsWith(".sql"))
+    .map((file) => file.replaceAll("\\", "/"))
+    .sort()
+    .map((file) => readFileSync(join(root, file), "utf8").replaceAll("\r\n", "\n").trim());
+}
+
+function readRelease(): Release {
+  const [migrations, functions, views] = [readSql("migrations"), readSql("functions"), readSql("views")];
+  return {
+    version: VERSION,
+    revision: Number(readFileSync(join(PACKAGE_ROOT, "sql/revision"), "utf8")),
+    migrations,
+    format: Math.max(1, migrations.findLastIndex((text) => /^-- breaking\b/.test(text)) + 1),
+    functions,
+    views,
+    checksum: createHash("sha256")
+      .update([...migrations, ...functions, ...views].join("\n"))
+      .digest("hex"),
+  };
+}
+
+export const RELEASE: Release = readRelease();
