@@ -6,7 +6,7 @@ export { generateTypes } from "./commands/types/generate.ts";
 export type { Context, Handler, Op, Queryable, RowEvent, Tables } from "./core/handler/define.ts";
 export { defineHandler } from "./core/handler/define.ts";
 export { PermanentError, RetryAfterError } from "./core/handler/outcomes.ts";
-export type {} from "./sources/tables.ts";
+export type {} from "./sources/synced-tables.ts";
 
 // Setting up and running
 

@@ -84,7 +84,7 @@ test.each([
 
 test("a text that Twilio lists late is waited for, and one that never arrived is sent again", async () => {
   const { db, api, fail } = await sending({ lookForMs: 60_000 });
-  const lookedTwice = () => until(() => db.value("select count(*) >= 2 from rowcall.failure"));
+  const lookedTwice = () => until(() => db.value("select bool_or(attempts[1] >= 2) from rowcall.job"));
   fail((proceed) => proceed().then(({ body }) => api.unlisted.add(body.sid) && "reset"));
   await queue(db, "late");
   await lookedTwice();

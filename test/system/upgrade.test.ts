@@ -77,9 +77,12 @@ describe.each(RELEASES)("from release $version", (entry) => {
     await writer.goesOn();
 
     const worker = await site.today.worker();
+    const upgradedAt = await db.value("select now()");
     await expect
       .poll(() => db.column("select distinct handler from calls where pid = $1", [worker.child.pid]))
       .toEqual(expect.arrayContaining(AWAKE));
+    // The old worker's calls outlast the lease that it had at the upgrade.
+    await until(() => db.value("select now() > $1::timestamptz + interval '18 s'", [upgradedAt]));
     await writer.goesOn();
     const overtakers = "select * from calls where id = any ($1) and version > 1 and handler <> 'unordered'";
     expect(await db.sql(overtakers, [[ACCOUNTS.inFlight, ACCOUNTS.faltering]])).toEqual([]);

@@ -2,17 +2,18 @@
 -- format, the worker's handlers as now registered, and the workers whose processes it can look for itself.
 --
 -- Every release calls this, and learns from `format` that it must stop, so the arguments never change.
--- A worker of 0.1 names no runners and no jobs.
 create or replace function rowcall.heartbeat(me rowcall.worker, lease_ms int, handlers int[]) returns json
 language plpgsql set jit = off as $$
 declare
-  freed int := rowcall.unlock(array(select unnest(runners) from rowcall.worker where id = me.id except select unnest(me.runners)));
+  freed int;
 begin
-  insert into rowcall.worker as w (id, host, pid, pid_space, serves, runners, jobs, expires_at)
-  values (me.id, me.host, me.pid, me.pid_space, me.serves, coalesce(me.runners, '{}'), coalesce(me.jobs, '{}'),
-    clock_timestamp() + lease_ms * interval '1 ms')
+  if me.runners is null then return rowcall.heartbeat_of_format_1(me.id, lease_ms); end if;
+
+  freed := rowcall.unlock(array(select unnest(runners) from rowcall.worker where id = me.id except select unnest(me.runners)));
+  insert into rowcall.worker (id, host, pid, pid_space, serves, runners, jobs, expires_at)
+  values (me.id, me.host, me.pid, me.pid_space, me.serves, me.runners, me.jobs, clock_timestamp() + lease_ms * interval '1 ms')
   on conflict (id) do update
-  set serves = excluded.serves, runners = excluded.runners, jobs = coalesce(me.jobs, w.jobs), expires_at = excluded.expires_at;
+  set serves = excluded.serves, runners = excluded.runners, jobs = excluded.jobs, expires_at = excluded.expires_at;
 
   update rowcall.handler set served = true where not served and id || ':' || fingerprint = any (me.serves);
 
