@@ -184,15 +184,11 @@ test("when the application migrates its own graphile-worker, delivery goes on an
   const db = await database();
   const { handler, ids } = recorder();
   await db.start(handler);
-  const runners = () => db.value("select runners from rowcall.worker");
-  const [before, exitCode] = [await runners(), process.exitCode];
-  await until(() =>
-    db.value(
-      "select true from pg_stat_activity where datname = current_database() and query like 'LISTEN \"jobs%' and state = 'idle'",
-    ),
-  );
+  const { exitCode } = process;
+  const settled =
+    "select true from pg_stat_activity where datname = current_database() and query = 'unlisten *' and state = 'idle'";
+  await until(() => db.value(settled));
   await runMigrations({ connectionString: db.url, logger });
-  await until(async () => !(await runners()).includes(before[0]));
   await db.sql("insert into t values (1)");
   await expect.poll(ids).toEqual([1]);
   expect(process.exitCode).toBe(exitCode);

@@ -20,7 +20,8 @@ alter table rowcall.job rename suspect to noted_index;  -- see rowcall.note_star
 alter table rowcall.job rename suspect_running to noted_running;
 alter table rowcall.job rename strikes to noted_crashes;
 alter table rowcall.job
-  alter id set default ('x' || left(encode(sha256(uuid_send(gen_random_uuid())), 'hex'), 13))::bit(52)::bigint,
+  drop constraint job_handler_id_fkey,  -- it locked the handler's row for each job
+  alter id set default (random() * 2 ^ 52)::bigint,  -- not a sequence, which a failover can set back
   add queue_id bigint,                            -- its id in graphile-worker
   add run_at timestamptz not null default now(),  -- a copy of graphile-worker's, which has no index for us
   add claim int not null default 0,               -- see rowcall.claim

@@ -1,9 +1,7 @@
 -- Which of these keys are busy: in a job, or kept by a dead letter. Only a busy key has events held.
 -- Retries can be many, but each has only one key, and is found by it.
 create or replace function rowcall.busy_keys(handler int, keys bigint[]) returns bigint[]
-language plpgsql stable
-set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
-as $$
+language plpgsql stable as $$
 #variable_conflict use_variable
 begin
   keys := array_remove(keys, null);

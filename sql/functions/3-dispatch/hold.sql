@@ -2,7 +2,9 @@
 -- The caller holds the handler's lock.
 create or replace function rowcall.hold(handler int, event_ids bigint[], keys bigint[], packing json default null)
 returns void
-language plpgsql set jit = off as $$
+language plpgsql
+set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
+as $$
 declare
   back bigint := nextval('rowcall.held_position') * 65536;
 begin

@@ -3,9 +3,7 @@
 -- Adds a graphile-worker job for each of these rows of rowcall.job. A lower priority runs first.
 -- The first flag lets a worker ask for one handler's jobs. The others let people find a retry.
 create or replace function rowcall.enqueue(job_ids bigint[], priority int) returns void
-language plpgsql
-set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
-as $$
+language plpgsql as $$
 begin
   if cardinality(job_ids) > 0 then
     update rowcall.job j set queue_id = added.id

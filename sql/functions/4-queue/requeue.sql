@@ -1,6 +1,8 @@
 -- Gives each of these jobs a new place in the queue, for its own time, and returns how many that was.
 create or replace function rowcall.requeue(job_ids bigint[]) returns int
-language plpgsql as $$
+language plpgsql
+set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
+as $$
 declare
   former bigint[];
 begin

@@ -113,11 +113,10 @@ export class Runner {
     const events: WorkerEvents = new EventEmitter();
     events.on("worker:getJob:empty", () => this.#answered(1));
     events.on("worker:getJob:error", ({ error }) => this.#answered(1, error));
-    // When the application migrates its own copy, this runner stops and is replaced. That is no failure of the process.
-    events.on("pool:listen:notification", ({ message }) => {
-      const { exitCode } = process;
-      if (message.channel === MIGRATION_CHANNEL) queueMicrotask(() => Object.assign(process, { exitCode }));
-    });
+    // It has no need to listen: dispatchers know of new jobs, and any migration that it hears of is the application's.
+    events.on("pool:listen:success", ({ client }) =>
+      queueMicrotask(() => client.query("unlisten *").catch(ignore)),
+    );
     events.once("pool:gracefulShutdown", () => {
       this.#stopping = true;
       // The fetches that were waiting must go ahead for it to end, and each will be answered as empty.
