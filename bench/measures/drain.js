@@ -4,7 +4,7 @@ const drain =
   (name, rows, options = {}, workers = 1) =>
   (server) =>
     withArena(server, name, options, async (arena) => {
-      await arena.fill(rows);
+      await arena.fill(rows, options.key);
       await arena.settle();
       const consumer = await arena.start(workers);
       const { startedAt, lastAt } = await arena.arrived(rows);
@@ -38,6 +38,11 @@ export const ordered = {
   columns: ["events/s"],
   entries: {
     Rowcall: drain("Rowcall", 100_000, { order: { by: ["key"] }, checkOrder: true }),
+    "Rowcall, with five events in a row for each key": drain("Rowcall", 100_000, {
+      order: { by: ["key"] },
+      checkOrder: true,
+      key: "n / 5",
+    }),
     [UNORDERED]: drain("graphile-worker, tuned", 100_000),
     "graphile-worker, named queues (3,000 events)": drain("graphile-worker, named queues", 3000),
   },

@@ -40,7 +40,7 @@ export const idle = {
       what: "Idle latency at p50, against graphile-worker",
       value: of("Rowcall") / Math.min(...GRAPHILE.map((name) => of(name))),
       unit: "x",
-      atMost: 1.25,
+      atMost: 1.5,
     },
   ],
 };

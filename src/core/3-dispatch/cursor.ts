@@ -1,6 +1,5 @@
 import { type EventColumns, type LoggedEvent, readEvents } from "../1-capture/event.ts";
 import type { Shapes } from "../1-capture/shape.ts";
-import { bigintArray } from "../database/binary.ts";
 import { type QueryOptions, type Sql, value } from "../database/database.ts";
 import type { Packing } from "./job-size.ts";
 import type { Key } from "./key.ts";
@@ -36,10 +35,10 @@ export class Cursor {
     this.#handler = [id, fingerprint];
   }
 
-  async read(maxEvents: number, aheadOf: string | null = null): Promise<Page | undefined> {
+  async read(maxEvents: number): Promise<Page | undefined> {
     const rows = await this.#sql.rows<EventColumns>(
-      "select * from rowcall.read($1, $2, $3, $4, $5)",
-      [...this.#handler, maxEvents, PAGE_BYTES, aheadOf],
+      "select * from rowcall.read($1, $2, $3, $4)",
+      [...this.#handler, maxEvents, PAGE_BYTES],
       { ...this.#options("read"), rowMode: "array" },
     );
     const state = rows.pop()?.[8] as Omit<Page, "events"> | undefined;
@@ -61,8 +60,8 @@ export class Cursor {
         ...this.#handler,
         page.from,
         page.to,
-        bigintArray(all, ({ event }) => Number(event.id)),
-        bigintArray(all, ({ key }) => key),
+        `{${all.map(({ event }) => event.id)}}`,
+        `{${all.map(({ key }) => key ?? "null")}}`,
         jobs.map((job) => job.length),
         packing,
       ],

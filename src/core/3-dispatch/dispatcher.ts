@@ -24,8 +24,7 @@ export interface DispatcherOptions {
 export type Work = "log" | "queue";
 
 const MAX_PAGE_EVENTS = 2000;
-/** Reading ahead pays only for a handler that is fast enough to have jobs of this size. */
-const READ_AHEAD_FROM = 500;
+const AWAIT_KEYS_FROM = 500;
 const AWAIT_KEYS_MS = 50;
 /** The queue comes first, but however much is in it, the log is read this often. */
 const READ_EVERY_MS = 50;
@@ -48,8 +47,6 @@ export class Dispatcher {
   #readAt = 0;
   /** The least to read, which grows while what is read cannot fill the free slots. */
   #lookAhead = 0;
-  /** In a backlog, the page after this one is read while this one runs. */
-  #nextPage: Promise<Page | undefined> | undefined;
   #lastKeys = new Set<Key>();
   readonly #jobEnded = new Alarm();
 
@@ -99,7 +96,6 @@ export class Dispatcher {
       } while (this.#canStep());
     } catch (error) {
       onError(error);
-      this.#nextPage = undefined;
       this.#work.add("log").add("queue");
       cursor.timeoutMs = 20_000 * 2 ** Math.min(++this.#failures, 6);
       this.#wakeIn(Math.min(25 * 2 ** this.#failures, 2000));
@@ -127,29 +123,19 @@ export class Dispatcher {
   }
 
   async #fromLog(): Promise<boolean> {
-    const { cursor, handler, jobSize, slots } = this.#options;
+    const { cursor, jobSize, slots } = this.#options;
     const { maxSize, slots: free } = jobSize.packing(slots.free);
     const limit = Math.min(Math.max(free * maxSize, this.#lookAhead), MAX_PAGE_EVENTS);
     // The job that it will have to wait for may end while the page is on its way.
     this.#logAwaitsJob = true;
-    const early = await this.#nextPage;
-    this.#nextPage = undefined;
-    const page = early ?? (await cursor.read(limit));
+    const page = await cursor.read(limit);
     this.#logAwaitsJob = page !== undefined && (page.waitsForKey || page.backfilling);
     this.#readAt = performance.now();
     if (!page) return false;
 
     if (page.to !== null) {
-      const { order, on } = handler.definition;
-      if (page.more && maxSize >= READ_AHEAD_FROM && order !== "table" && !on.includes("truncate")) {
-        // It is no larger than a job, so whichever slot comes free first can take it all.
-        this.#nextPage = cursor.read(maxSize, page.to).catch(() => undefined);
-      }
-      const jobs = await this.#dispatch(page, early !== undefined);
-      if (jobs === undefined) {
-        this.#nextPage = undefined;
-        return true;
-      }
+      const jobs = await this.#dispatch(page);
+      if (jobs === undefined) return true;
       this.#lookAhead = page.more && page.events.length === limit && jobs < free ? limit * 4 : 0;
     }
     if (page.waitsForKey) return false;
@@ -168,12 +154,12 @@ export class Dispatcher {
   }
 
   /** Resolves to the number of jobs made, or undefined if another worker was first or the slots are gone. */
-  async #dispatch(page: Page, readAhead: boolean): Promise<number | undefined> {
+  async #dispatch(page: Page): Promise<number | undefined> {
     const { cursor, handler, jobSize, slots } = this.#options;
     const items = page.events
       .filter((event) => isWanted(handler.definition, event))
       .map((event) => ({ index: 0, event, key: keyOf(handler.definition, event), attempts: 0, crashes: 0 }));
-    if (readAhead) await this.#awaitKeys(items);
+    if (items.length >= AWAIT_KEYS_FROM) await this.#awaitKeys(items);
     if (slots.free === 0) return undefined;
     this.#lastKeys = new Set(items.map(({ key }) => key));
     const packing = jobSize.packing(slots.free);

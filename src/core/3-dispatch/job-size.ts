@@ -16,8 +16,6 @@ export interface Packing {
 export class JobSize {
   /** Until there is a measurement, every event gets its own job. */
   msPerEvent = JOB_TARGET_MS;
-  /** Without the time given to other jobs, which more jobs would only add to. */
-  #ownMsPerEvent = JOB_TARGET_MS;
   #measured = false;
   readonly #batchSize: number;
 
@@ -25,26 +23,20 @@ export class JobSize {
     this.#batchSize = batchSize;
   }
 
-  /** `yieldedMs` is the part of `ms` in which the job stood aside for other work. */
-  record(events: number, ms: number, yieldedMs: number): void {
+  record(events: number, ms: number): void {
     if (events === 0) return;
-    this.msPerEvent = this.#blend(this.msPerEvent, ms / events);
-    this.#ownMsPerEvent = this.#blend(this.#ownMsPerEvent, (ms - yieldedMs) / events);
+    const sample = Math.min(ms / events, JOB_TARGET_MS);
+    // Quick to believe that a handler is faster: a job that overruns hands its events back.
+    const weight = !this.#measured ? 1 : sample < this.msPerEvent ? 0.5 : 0.1;
+    this.msPerEvent += (sample - this.msPerEvent) * weight;
     this.#measured = true;
   }
 
   packing(slots: number): Packing {
-    const maxSize = this.#bounded(JOB_TARGET_MS / this.msPerEvent);
-    return { slots, maxSize, minSize: Math.min(maxSize, this.#bounded(JOB_COST_MS / this.#ownMsPerEvent)) };
+    return { slots, minSize: this.#eventsIn(JOB_COST_MS), maxSize: this.#eventsIn(JOB_TARGET_MS) };
   }
 
-  #blend(estimate: number, sample: number): number {
-    // Quick to believe that a handler is faster: a job that overruns hands its events back.
-    const weight = !this.#measured ? 1 : sample < estimate ? 0.5 : 0.1;
-    return estimate + (Math.min(sample, JOB_TARGET_MS) - estimate) * weight;
-  }
-
-  #bounded(events: number): number {
-    return Math.max(this.#batchSize, Math.min(MAX_JOB_SIZE, Math.floor(events)));
+  #eventsIn(ms: number): number {
+    return Math.max(this.#batchSize, Math.min(MAX_JOB_SIZE, Math.floor(ms / this.msPerEvent)));
   }
 }

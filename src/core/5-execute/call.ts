@@ -1,6 +1,5 @@
 import type { Logger } from "pino";
 import { RowcallError } from "../common/errors.ts";
-import type { Deadline } from "../common/time.ts";
 import type { Context, Queryable, RowEvent } from "../handler/define.ts";
 import type { ResolvedHandler } from "../handler/resolve.ts";
 
@@ -77,35 +76,25 @@ export class Call {
   }
 
   /** Resolves when the handler does, and rejects when it throws or runs out of time. */
-  run(handler: ResolvedHandler, deadline: Deadline, openDb: () => Queryable): Promise<void> {
+  async run(handler: ResolvedHandler, openDb: () => Queryable): Promise<void> {
     this.#openDb = openDb;
-    return new Promise((resolve, reject) => {
-      const end = (): void => {
-        // A call that has timed out may return while the next one is running.
-        if (!this.ended) deadline.clear();
-        this.ended = true;
-      };
-      const fail = (error: unknown): void => {
-        end();
-        reject(error);
-      };
-      deadline.set(handler.timeoutMs, () => {
-        const error = new RowcallError(
-          "timeout",
-          `The handler timed out after ${handler.timeoutMs} ms. Raise its timeoutMs if it needs longer.`,
-        );
-        this.timedOut = true;
-        fail(error);
-        this.abort(error);
+    let timer: NodeJS.Timeout | undefined;
+    try {
+      await new Promise((resolve, reject) => {
+        timer = setTimeout(() => {
+          const error = new RowcallError(
+            "timeout",
+            `The handler timed out after ${handler.timeoutMs} ms. Raise its timeoutMs if it needs longer.`,
+          );
+          this.ended = this.timedOut = true;
+          reject(error);
+          this.abort(error);
+        }, handler.timeoutMs);
+        Promise.resolve(handler.call(this.#events, new CallContext(this))).then(resolve, reject);
       });
-      try {
-        Promise.resolve(handler.call(this.#events, new CallContext(this))).then(() => {
-          end();
-          resolve();
-        }, fail);
-      } catch (error) {
-        fail(error);
-      }
-    });
+    } finally {
+      clearTimeout(timer);
+      this.ended = true;
+    }
   }
 }

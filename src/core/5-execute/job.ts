@@ -1,10 +1,10 @@
 import pLimit from "p-limit";
 import type { Logger } from "pino";
-import type { JobSize } from "../3-dispatch/job-size.ts";
+import { JOB_TARGET_MS, type JobSize } from "../3-dispatch/job-size.ts";
 import type { Key } from "../3-dispatch/key.ts";
 import type { Item } from "../3-dispatch/pack.ts";
 import { loggable } from "../common/logger.ts";
-import { Deadline, sleep } from "../common/time.ts";
+import { sleep } from "../common/time.ts";
 import type { Database } from "../database/database.ts";
 import { withScope } from "../handler/built-in.ts";
 import type { Queryable, RowEvent } from "../handler/define.ts";
@@ -14,7 +14,6 @@ import { admit, depthOf, loopError } from "./admit.ts";
 import { Call } from "./call.ts";
 import { type Claim, isTakeover } from "./claim.ts";
 import { toFailure } from "./failure.ts";
-import { CHECK_EVERY_MS, type Position, shouldHandBack } from "./hand-back.ts";
 import { autocommitDb, inTransaction, leaseLost, NotStarted } from "./handler-db.ts";
 import { Progress, type Saving } from "./progress.ts";
 import { waitForTurn } from "./rate-limit.ts";
@@ -46,6 +45,7 @@ const ALONE_AFTER_CRASHES = 2;
 const alone = pLimit(1);
 
 const YIELD_EVERY_MS = 5;
+const CHECK_EVERY_MS = 50;
 
 /** Runs one job's events in order. Each of them succeeds, fails or is handed back by itself. */
 export class Job {
@@ -54,7 +54,6 @@ export class Job {
   readonly #progress: Progress;
   readonly #leaseHolds: () => boolean;
   readonly #halted = new AbortController();
-  readonly #deadline = new Deadline();
   readonly #failedKeys = new Set<Key>();
   /** Keys with a finished event that a crash would bring back. Their next event must wait for a checkpoint. */
   readonly #unsavedKeys = new Set<Key>();
@@ -81,43 +80,38 @@ export class Job {
   /** Rejects only if what became of its events could not be saved. */
   async run(): Promise<void> {
     const { items, crashes } = this.#claim;
+    const { handler, jobSize } = this.#env;
     const progress = this.#progress;
     const runsAlone = crashes >= ALONE_AFTER_CRASHES;
-    const batchSize = runsAlone ? 1 : this.#env.handler.batchSize;
+    const batchSize = runsAlone ? 1 : handler.batchSize;
     const startedAt = performance.now();
-    const position = { items, startedAt, current: items, since: startedAt };
-    const checking =
-      items.length > batchSize && !runsAlone
-        ? setInterval(() => this.#check(position), CHECK_EVERY_MS)
-        : undefined;
+    let [at, calledAt, yieldedAt] = [0, startedAt, startedAt];
 
-    let [at, yieldedAt, yieldedMs] = [0, startedAt, 0];
+    // A job that is stuck or overruns hands its other events back, so that they need not wait for this one.
+    const check = (): void => {
+      const [next, now] = [items[at + batchSize], performance.now()];
+      const stuck = now - calledAt > Math.max(CHECK_EVERY_MS, 4 * jobSize.msPerEvent * batchSize);
+      if (!next || next.index >= progress.returnFrom || !(stuck || now - startedAt > 2 * JOB_TARGET_MS))
+        return;
+      progress.handBackFrom(next.index);
+      void progress.settle();
+    };
+    const checking = items.length > batchSize && !runsAlone ? setInterval(check, CHECK_EVERY_MS) : undefined;
+
     for (; at < items.length && (items[at] as Item).index < progress.returnFrom; at += batchSize) {
-      const current = items.slice(at, at + batchSize);
-      position.current = current;
-      position.since = performance.now();
-      if (position.since - yieldedAt > YIELD_EVERY_MS) {
+      calledAt = performance.now();
+      if (calledAt - yieldedAt > YIELD_EVERY_MS) {
         // A handler that never waits would otherwise keep heartbeats and other handlers from running.
         await new Promise(setImmediate);
         yieldedAt = performance.now();
-        yieldedMs += yieldedAt - position.since;
       }
-      await (runsAlone ? alone(() => this.#tryAlone(current)) : this.#try(current));
+      const batch = items.slice(at, at + batchSize);
+      await (runsAlone ? alone(() => this.#tryAlone(batch)) : this.#try(batch));
     }
     clearInterval(checking);
-    this.#deadline.dispose();
-    this.#env.jobSize.record(Math.min(at, items.length), performance.now() - startedAt, yieldedMs);
+    jobSize.record(Math.min(at, items.length), performance.now() - startedAt);
     await progress.settle();
     if (progress.error) throw progress.error;
-  }
-
-  #check(position: Position): void {
-    const { handler, jobSize, packing } = this.#env;
-    const next = (position.current.at(-1) as Item).index + 1;
-    if (next >= this.#progress.returnFrom) return;
-    if (!shouldHandBack(position, jobSize.msPerEvent, packing().slots * 2 > handler.concurrency + 1)) return;
-    this.#progress.handBackFrom(next);
-    void this.#progress.settle();
   }
 
   /** If it must, this also hands back the events from `index` on. */
@@ -206,7 +200,7 @@ export class Job {
     this.#call = call;
     const marks = { handler: handler.name, workerId, cause };
     const run = (openDb: () => Queryable): Promise<void> =>
-      call.run(handler, this.#deadline, () =>
+      call.run(handler, () =>
         withScope(openDb(), {
           database,
           handler: handler.name,

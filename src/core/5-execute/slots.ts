@@ -1,6 +1,7 @@
 import pLimit from "p-limit";
 import { sizeOf } from "../1-capture/event.ts";
 import type { Shapes } from "../1-capture/shape.ts";
+import type { Packing } from "../3-dispatch/job-size.ts";
 import type { Item } from "../3-dispatch/pack.ts";
 import type { Delivery } from "../4-queue/graphile.ts";
 import type { Queue } from "../4-queue/queue.ts";
@@ -11,6 +12,7 @@ export interface SlotsOptions extends Omit<JobEnvironment, "oneAtATime" | "packi
   queue: Queue;
   shapes: Shapes;
   lease: { readonly held: boolean; since(): () => boolean };
+  isQuiet(): boolean;
   onJobEnded(): void;
 }
 
@@ -28,8 +30,9 @@ export class Slots {
   #open = false;
 
   constructor(options: SlotsOptions) {
-    // A job that is being settled is about to free its own slot.
-    this.#env = { ...options, oneAtATime: pLimit(1), packing: () => options.jobSize.packing(this.free + 1) };
+    // Slots that the dispatcher is about to fill are no reason to split a job's followers. Its own is about to be free.
+    const packing = (): Packing => options.jobSize.packing(options.isQuiet() ? this.free + 1 : 1);
+    this.#env = { ...options, oneAtATime: pLimit(1), packing };
   }
 
   /** While they are closed no job starts, and each running one ends after its current call. */

@@ -45,6 +45,7 @@ export function serve(
     logger,
     observer,
     jobSize,
+    isQuiet: () => dispatcher.quiet,
     onQueued: () => dispatcher.wake("queue"),
     onJobEnded: () => dispatcher.jobEnded(),
   });

@@ -37,31 +37,3 @@ export class Alarm {
     this.#wake = undefined;
   }
 }
-
-/** A time limit that is cheap to set and clear over and over: its one timer checks the time when it fires. */
-export class Deadline {
-  #at = 0;
-  #onExpiry: (() => void) | undefined;
-  #timer: NodeJS.Timeout | undefined;
-
-  /** `ms` must be no less than it was the time before. */
-  set(ms: number, onExpiry: () => void): void {
-    this.#at = performance.now() + ms;
-    this.#onExpiry = onExpiry;
-    this.#timer ??= globalThis.setTimeout(this.#check, ms);
-  }
-
-  clear(): void {
-    this.#onExpiry = undefined;
-  }
-
-  dispose(): void {
-    clearTimeout(this.#timer);
-  }
-
-  readonly #check = (): void => {
-    const leftMs = this.#at - performance.now();
-    this.#timer = this.#onExpiry && leftMs > 0 ? globalThis.setTimeout(this.#check, leftMs) : undefined;
-    if (!this.#timer) this.#onExpiry?.();
-  };
-}
