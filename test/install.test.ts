@@ -324,5 +324,7 @@ test("a monitoring role can be given the two views, and still cannot read the lo
     (await monitor.query("select name, pending from rowcall.status left join rowcall.sync_status on true"))
       .rows,
   ).toEqual([{ name: "h", pending: "1" }]);
-  await expect(monitor.query("select * from rowcall.read(1, '', 1, 1)")).rejects.toThrow("permission denied");
+  await expect(monitor.query("select * from rowcall.read(1, '', 1, 1, null)")).rejects.toThrow(
+    "permission denied",
+  );
 });

@@ -21,6 +21,8 @@ declare
   left_job bigint[] := '{}';
   retries bigint[];
   failed_keys bigint[];
+  handled bigint[];
+  passed_over bigint[];
   kept_events bigint[];
   kept_keys bigint[];
 begin
@@ -62,14 +64,16 @@ begin
   end if;
 
   finished := greatest(finished, j.done);
-  insert into rowcall.receipt (handler_id, outcome, events, span, event_ids)
-  select handler, e.outcome, count(*), int8range(min(e.id), max(e.id), '[]'), array_agg(e.id)
-  from (
-    select id, case when index in (select unnest(skipped)) then 's' else 'h' end::"char" as outcome
+  handled := array_remove(j.event_ids[:finished], null);
+  if left_job <> '{}' or skipped <> '{}' then
+    select array_agg(id) filter (where index not in (select unnest(skipped))), array_agg(id) filter (where index in (select unnest(skipped)))
+    into handled, passed_over
     from unnest(j.event_ids[:finished]) with ordinality e(id, index)
-    where id is not null and index not in (select unnest(left_job))
-  ) e
-  group by e.outcome;
+    where id is not null and index not in (select unnest(left_job));
+  end if;
+  insert into rowcall.receipt (handler_id, outcome, events, span, event_ids)
+  select handler, r.outcome::"char", cardinality(r.ids), (select int8range(min(id), max(id), '[]') from (select unnest(r.ids)) e(id)), r.ids
+  from (values ('h', handled), ('s', passed_over)) r(outcome, ids) where r.ids <> '{}';
 
   if finished < least(return_from - 1, cardinality(j.event_ids)) then
     select array_agg(case when stays then id end order by index), array_agg(case when stays then key end order by index)

@@ -4,8 +4,8 @@ import type { Shape, Shapes } from "./shape.ts";
 /** The columns in which rowcall.read and rowcall.claim return an event. More may follow. */
 export type EventColumns = [
   id: string,
-  op: keyof typeof OPS,
-  atMs: string,
+  op: keyof typeof OPS | null,
+  atMs: string | null,
   shape: string | null,
   row: string | null,
   old: string | null,
@@ -33,15 +33,19 @@ export interface LoggedEvent {
 
 const OPS = { i: "insert", u: "update", d: "delete", t: "truncate" } as const;
 
-/** A null shape stands for the one before it. */
+/** A null op, time or shape stands for the one before it. */
 export function readEvents(rows: readonly EventColumns[], shapes: Shapes): LoggedEvent[] {
   let shape: Shape | null = null;
+  let op: Op = "insert";
+  let atMs = 0;
   return rows.map((columns) => {
+    if (columns[1] !== null) op = OPS[columns[1]];
+    if (columns[2] !== null) atMs = Number(columns[2]);
     if (columns[3] !== null) shape = shapes.get(columns[3]);
     return {
       id: columns[0],
-      op: OPS[columns[1]],
-      atMs: Number(columns[2]),
+      op,
+      atMs,
       shape: columns[4] === null ? null : shape,
       row: columns[4],
       old: columns[5],

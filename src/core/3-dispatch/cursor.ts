@@ -1,5 +1,6 @@
 import { type EventColumns, type LoggedEvent, readEvents } from "../1-capture/event.ts";
 import type { Shapes } from "../1-capture/shape.ts";
+import { bigintArray } from "../database/binary.ts";
 import { type QueryOptions, type Sql, value } from "../database/database.ts";
 import type { Packing } from "./job-size.ts";
 import type { Key } from "./key.ts";
@@ -35,10 +36,10 @@ export class Cursor {
     this.#handler = [id, fingerprint];
   }
 
-  async read(maxEvents: number): Promise<Page | undefined> {
+  async read(maxEvents: number, aheadOf: string | null = null): Promise<Page | undefined> {
     const rows = await this.#sql.rows<EventColumns>(
-      "select * from rowcall.read($1, $2, $3, $4)",
-      [...this.#handler, maxEvents, PAGE_BYTES],
+      "select * from rowcall.read($1, $2, $3, $4, $5)",
+      [...this.#handler, maxEvents, PAGE_BYTES, aheadOf],
       { ...this.#options("read"), rowMode: "array" },
     );
     const state = rows.pop()?.[8] as Omit<Page, "events"> | undefined;
@@ -60,8 +61,8 @@ export class Cursor {
         ...this.#handler,
         page.from,
         page.to,
-        `{${all.map(({ event }) => event.id)}}`,
-        `{${all.map(({ key }) => key ?? "null")}}`,
+        bigintArray(all, ({ event }) => Number(event.id)),
+        bigintArray(all, ({ key }) => key),
         jobs.map((job) => job.length),
         packing,
       ],
@@ -71,7 +72,7 @@ export class Cursor {
     const busy = new Set(made.busy);
     const byId = new Map<string, Item[]>();
     for (const [at, id] of made.jobs.entries()) {
-      const items = jobs[at]?.filter(({ key }) => !busy.has(key)) ?? [];
+      const items = (jobs[at] as Item[]).filter(({ key }) => busy.size === 0 || !busy.has(key));
       let index = 0;
       for (const item of items) item.index = ++index;
       if (id !== null) byId.set(id, items);

@@ -3,9 +3,9 @@ import { Alarm } from "../common/time.ts";
 import type { ResolvedHandler } from "../handler/resolve.ts";
 import type { Cursor, Page } from "./cursor.ts";
 import { isWanted } from "./filter.ts";
-import type { JobSize } from "./job-size.ts";
+import { type JobSize, MAX_JOB_SIZE } from "./job-size.ts";
 import { type Key, keyOf } from "./key.ts";
-import { type Item, pack } from "./pack.ts";
+import { type Dispatched, type Item, pack } from "./pack.ts";
 
 export interface DispatcherOptions {
   cursor: Cursor;
@@ -15,7 +15,7 @@ export interface DispatcherOptions {
     /** How many more jobs this worker could start now. */
     readonly free: number;
     /** Starts up to `count` jobs from the queue, and resolves to their ids. `dispatched` saves loading their events. */
-    fill(count: number, dispatched?: Map<string, Item[]>): Promise<string[]>;
+    fill(count: number, dispatched?: Dispatched): Promise<string[]>;
   };
   onError(error: unknown): void;
 }
@@ -23,8 +23,8 @@ export interface DispatcherOptions {
 /** Where work can come from: new events, or jobs that exist already, such as retries. */
 export type Work = "log" | "queue";
 
-const MAX_PAGE_EVENTS = 2000;
-const AWAIT_KEYS_FROM = 500;
+/** Reading ahead pays only for a handler that is fast enough to have jobs of this size. */
+const READ_AHEAD_FROM = 500;
 const AWAIT_KEYS_MS = 50;
 /** The queue comes first, but however much is in it, the log is read this often. */
 const READ_EVERY_MS = 50;
@@ -47,7 +47,9 @@ export class Dispatcher {
   #readAt = 0;
   /** The least to read, which grows while what is read cannot fill the free slots. */
   #lookAhead = 0;
-  #lastKeys = new Set<Key>();
+  /** In a backlog, the page after this one is read while this one runs. */
+  #nextPage: Promise<Page | undefined> | undefined;
+  #lastKeys: { has(key: Key): boolean } = new Set();
   readonly #jobEnded = new Alarm();
 
   constructor(options: DispatcherOptions) {
@@ -96,6 +98,7 @@ export class Dispatcher {
       } while (this.#canStep());
     } catch (error) {
       onError(error);
+      this.#nextPage = undefined;
       this.#work.add("log").add("queue");
       cursor.timeoutMs = 20_000 * 2 ** Math.min(++this.#failures, 6);
       this.#wakeIn(Math.min(25 * 2 ** this.#failures, 2000));
@@ -123,19 +126,29 @@ export class Dispatcher {
   }
 
   async #fromLog(): Promise<boolean> {
-    const { cursor, jobSize, slots } = this.#options;
+    const { cursor, handler, jobSize, slots } = this.#options;
     const { maxSize, slots: free } = jobSize.packing(slots.free);
-    const limit = Math.min(Math.max(free * maxSize, this.#lookAhead), MAX_PAGE_EVENTS);
+    const limit = Math.min(Math.max(free * maxSize, this.#lookAhead), MAX_JOB_SIZE);
     // The job that it will have to wait for may end while the page is on its way.
     this.#logAwaitsJob = true;
-    const page = await cursor.read(limit);
+    const early = await this.#nextPage;
+    this.#nextPage = undefined;
+    const page = early ?? (await cursor.read(limit));
     this.#logAwaitsJob = page !== undefined && (page.waitsForKey || page.backfilling);
     this.#readAt = performance.now();
     if (!page) return false;
 
     if (page.to !== null) {
-      const jobs = await this.#dispatch(page);
-      if (jobs === undefined) return true;
+      const { order, on } = handler.definition;
+      if (page.more && maxSize >= READ_AHEAD_FROM && order !== "table" && !on.includes("truncate")) {
+        // It is no larger than a job, so whichever slot comes free first can take it all.
+        this.#nextPage = cursor.read(maxSize, page.to).catch(() => undefined);
+      }
+      const jobs = await this.#dispatch(page, early !== undefined);
+      if (jobs === undefined) {
+        this.#nextPage = undefined;
+        return true;
+      }
       this.#lookAhead = page.more && page.events.length === limit && jobs < free ? limit * 4 : 0;
     }
     if (page.waitsForKey) return false;
@@ -146,27 +159,26 @@ export class Dispatcher {
   async #awaitKeys(items: readonly Item[]): Promise<void> {
     const { handler, slots } = this.#options;
     const sample = items.slice(0, 16);
-    if (sample.filter(({ key }) => key !== null && this.#lastKeys.has(key)).length * 2 <= sample.length)
-      return;
+    if (sample.filter(({ key }) => this.#lastKeys.has(key)).length * 2 <= sample.length) return;
     const until = performance.now() + AWAIT_KEYS_MS;
     while (slots.free < handler.concurrency && performance.now() < until)
       await this.#jobEnded.wait(until - performance.now());
   }
 
   /** Resolves to the number of jobs made, or undefined if another worker was first or the slots are gone. */
-  async #dispatch(page: Page): Promise<number | undefined> {
+  async #dispatch(page: Page, readAhead: boolean): Promise<number | undefined> {
     const { cursor, handler, jobSize, slots } = this.#options;
     const items = page.events
       .filter((event) => isWanted(handler.definition, event))
       .map((event) => ({ index: 0, event, key: keyOf(handler.definition, event), attempts: 0, crashes: 0 }));
-    if (items.length >= AWAIT_KEYS_FROM) await this.#awaitKeys(items);
+    if (readAhead) await this.#awaitKeys(items);
     if (slots.free === 0) return undefined;
-    this.#lastKeys = new Set(items.map(({ key }) => key));
     const packing = jobSize.packing(slots.free);
-    const { jobs, rest } = pack(items, packing, handler.concurrency > 1);
+    const { jobs, rest, byKey, keysRepeat } = pack(items, packing, handler.concurrency > 1);
+    this.#lastKeys = byKey;
     const made = await cursor.dispatch(page, jobs, rest, packing);
     if (!made) return undefined;
-    const started = await slots.fill(made.size, made);
+    const started = await slots.fill(made.size, { jobs: made, keysRepeat });
     if (rest.length > 0 || started.filter((id) => made.has(id)).length < made.size) this.#work.add("queue");
     return made.size;
   }

@@ -1,8 +1,8 @@
 /** A job should take about this long. Longer would save little, and would share work out less evenly. */
 export const JOB_TARGET_MS = 1000;
-const MAX_JOB_SIZE = 2000;
+export const MAX_JOB_SIZE = 4000;
 /** About what a job costs in round trips. Work that takes less than this is not worth splitting. */
-const JOB_COST_MS = 5;
+const JOB_COST_MS = 10;
 
 /** How to share events out among jobs. */
 export interface Packing {

@@ -14,6 +14,12 @@ export interface Item {
   crashes: number;
 }
 
+/** The jobs that a page has just become, by id. */
+export interface Dispatched {
+  jobs: Map<string, Item[]>;
+  keysRepeat: boolean;
+}
+
 /** Every key's first event, then every key's second, and so on. A job saves its progress before a key repeats. */
 function interleaved(items: Item[]): Item[] {
   const layers: Item[][] = [];
@@ -35,18 +41,19 @@ export function pack(
   items: readonly Item[],
   { slots, minSize, maxSize }: Packing,
   interleave: boolean,
-): { jobs: Item[][]; rest: Item[] } {
+): { jobs: Item[][]; rest: Item[]; byKey: Map<Key, Item[]>; keysRepeat: boolean } {
   const count = Math.min(slots, Math.ceil(items.length / minSize));
   const jobs = Array.from({ length: count }, (): Item[] => []);
   const rest: Item[] = [];
-  const placed = new Map<Key, Item[]>();
+  const byKey = new Map<Key, Item[]>();
   let next = 0;
 
   for (const item of items) {
-    const job = placed.get(item.key) ?? (jobs[next++ % count] as Item[]);
-    if (item.key !== null) placed.set(item.key, job);
+    const job = byKey.get(item.key) ?? (jobs[next++ % count] as Item[]);
+    if (item.key !== null) byKey.set(item.key, job);
     (job.length < maxSize ? job : rest).push(item);
   }
+  const keysRepeat = next < items.length;
   const used = jobs.filter((job) => job.length > 0);
-  return { jobs: interleave && next < items.length ? used.map(interleaved) : used, rest };
+  return { jobs: interleave && keysRepeat ? used.map(interleaved) : used, rest, byKey, keysRepeat };
 }

@@ -1,5 +1,5 @@
 import type { Logger } from "pino";
-import { RowcallError } from "../common/errors.ts";
+import { ignore, RowcallError } from "../common/errors.ts";
 import type { Context, Queryable, RowEvent } from "../handler/define.ts";
 import type { ResolvedHandler } from "../handler/resolve.ts";
 
@@ -45,6 +45,8 @@ export class Call {
   timedOut = false;
   readonly #events: RowEvent[];
   readonly #logger: Logger;
+  #startedAt = Infinity;
+  #fail: (error: unknown) => void = ignore;
   #openDb: (() => Queryable) | undefined;
   #db: Queryable | undefined;
   #log: Logger | undefined;
@@ -75,26 +77,35 @@ export class Call {
     this.#controller.abort(reason);
   }
 
-  /** Resolves when the handler does, and rejects when it throws or runs out of time. */
-  async run(handler: ResolvedHandler, openDb: () => Queryable): Promise<void> {
+  /** Resolves when the handler does, and rejects when it throws or is timed out. */
+  run(handler: ResolvedHandler, openDb: () => Queryable): Promise<void> {
     this.#openDb = openDb;
-    let timer: NodeJS.Timeout | undefined;
-    try {
-      await new Promise((resolve, reject) => {
-        timer = setTimeout(() => {
-          const error = new RowcallError(
-            "timeout",
-            `The handler timed out after ${handler.timeoutMs} ms. Raise its timeoutMs if it needs longer.`,
-          );
-          this.ended = this.timedOut = true;
-          reject(error);
-          this.abort(error);
-        }, handler.timeoutMs);
-        Promise.resolve(handler.call(this.#events, new CallContext(this))).then(resolve, reject);
-      });
-    } finally {
-      clearTimeout(timer);
-      this.ended = true;
-    }
+    this.#startedAt = performance.now();
+    return new Promise((resolve, reject) => {
+      this.#fail = (error) => {
+        this.ended = true;
+        reject(error);
+      };
+      try {
+        Promise.resolve(handler.call(this.#events, new CallContext(this))).then(() => {
+          this.ended = true;
+          resolve();
+        }, this.#fail);
+      } catch (error) {
+        this.#fail(error);
+      }
+    });
+  }
+
+  /** Ends the call if it has run for longer than this. Its job asks now and then, so a call needs no timer. */
+  timeOutAfter(ms: number): void {
+    if (this.ended || performance.now() - this.#startedAt < ms) return;
+    const error = new RowcallError(
+      "timeout",
+      `The handler timed out after ${ms} ms. Raise its timeoutMs if it needs longer.`,
+    );
+    this.timedOut = true;
+    this.#fail(error);
+    this.abort(error);
   }
 }

@@ -14,6 +14,8 @@ export interface Claim {
   /** How often the job was taken from a worker that did not finish it. */
   crashes: number;
   items: Item[];
+  /** False if no two of them can have one key. */
+  keysRepeat: boolean;
 }
 
 /** Whether an error says that a job now belongs to another worker. */
@@ -37,5 +39,5 @@ export async function claimJob(
     const [index, key, attempts, crashes] = (rows[at] as EventColumns)[8] as [number, Key, number, number];
     return { index, event, key, attempts, crashes };
   });
-  return state && { ...state, jobId, items };
+  return state && { ...state, jobId, items, keysRepeat: true };
 }

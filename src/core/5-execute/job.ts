@@ -87,16 +87,17 @@ export class Job {
     const startedAt = performance.now();
     let [at, calledAt, yieldedAt] = [0, startedAt, startedAt];
 
-    // A job that is stuck or overruns hands its other events back, so that they need not wait for this one.
     const check = (): void => {
+      this.#call?.timeOutAfter(handler.timeoutMs);
+      // A job that is stuck or overruns hands its other events back, so that they need not wait for this one.
       const [next, now] = [items[at + batchSize], performance.now()];
       const stuck = now - calledAt > Math.max(CHECK_EVERY_MS, 4 * jobSize.msPerEvent * batchSize);
-      if (!next || next.index >= progress.returnFrom || !(stuck || now - startedAt > 2 * JOB_TARGET_MS))
-        return;
+      const overruns = now - startedAt > 2 * JOB_TARGET_MS;
+      if (!next || next.index >= progress.returnFrom || runsAlone || !(stuck || overruns)) return;
       progress.handBackFrom(next.index);
       void progress.settle();
     };
-    const checking = items.length > batchSize && !runsAlone ? setInterval(check, CHECK_EVERY_MS) : undefined;
+    const checking = setInterval(check, Math.min(CHECK_EVERY_MS, handler.timeoutMs));
 
     for (; at < items.length && (items[at] as Item).index < progress.returnFrom; at += batchSize) {
       calledAt = performance.now();
@@ -168,7 +169,7 @@ export class Job {
         continue;
       }
       events.push(event);
-      repeatsKey ||= this.#unsavedKeys.has(item.key);
+      repeatsKey ||= this.#claim.keysRepeat && this.#unsavedKeys.has(item.key);
       if (depthOf(item.event.cause) > depthOf(cause)) cause = item.event.cause;
     }
     if (events.length === 0) return;
@@ -191,7 +192,8 @@ export class Job {
       observer?.called(performance.now() - calledAt);
     }
     observer?.handled(events.length);
-    if (!handler.transaction) for (const { key } of items) if (key !== null) this.#unsavedKeys.add(key);
+    if (this.#claim.keysRepeat && !handler.transaction)
+      for (const { key } of items) if (key !== null) this.#unsavedKeys.add(key);
   }
 
   #invoke(events: RowEvent[], cause: string, first: number, last: number): Promise<void> {

@@ -2,7 +2,7 @@ import pLimit from "p-limit";
 import { sizeOf } from "../1-capture/event.ts";
 import type { Shapes } from "../1-capture/shape.ts";
 import type { Packing } from "../3-dispatch/job-size.ts";
-import type { Item } from "../3-dispatch/pack.ts";
+import type { Dispatched } from "../3-dispatch/pack.ts";
 import type { Delivery } from "../4-queue/graphile.ts";
 import type { Queue } from "../4-queue/queue.ts";
 import { claimJob, isTakeover } from "./claim.ts";
@@ -52,14 +52,14 @@ export class Slots {
   }
 
   /** Starts up to `count` jobs from the queue, and resolves to their ids. `dispatched` saves loading their events. */
-  async fill(count: number, dispatched?: Map<string, Item[]>): Promise<string[]> {
+  async fill(count: number, dispatched?: Dispatched): Promise<string[]> {
     const { queue, handlerId, lease } = this.#env;
     const started: string[] = [];
     // If the lease lapses while a job is on its way, another worker may have it by the time that it arrives.
     const leaseHolds = lease.since();
     const run = (delivery: Delivery): Promise<void> => {
       started.push(delivery.jobId);
-      return this.#run(delivery, delivery.firstRun ? dispatched?.get(delivery.jobId) : undefined, leaseHolds);
+      return this.#run(delivery, delivery.firstRun ? dispatched : undefined, leaseHolds);
     };
     if (count > 0 && this.free > 0) await queue.take({ handlerId, count: Math.min(count, this.free), run });
     return started;
@@ -69,7 +69,11 @@ export class Slots {
     for (const job of this.jobs.values()) job?.interrupt();
   }
 
-  async #run(delivery: Delivery, items: Item[] | undefined, leaseHolds: () => boolean): Promise<void> {
+  async #run(
+    delivery: Delivery,
+    dispatched: Dispatched | undefined,
+    leaseHolds: () => boolean,
+  ): Promise<void> {
     const { sql, shapes, outages, onJobEnded } = this.#env;
     const { jobId } = delivery;
     if (this.jobs.has(jobId)) throw new Error("this worker is still running this job");
@@ -77,9 +81,11 @@ export class Slots {
     this.started++;
     let bytes = 0;
     try {
-      const claim = items
-        ? { jobId, claim: 0, crashes: 0, items }
-        : await outages.persist(() => claimJob(sql, shapes, delivery), isTakeover);
+      const items = dispatched?.jobs.get(jobId);
+      const claim =
+        dispatched && items
+          ? { jobId, claim: 0, crashes: 0, items, keysRepeat: dispatched.keysRepeat }
+          : await outages.persist(() => claimJob(sql, shapes, delivery), isTakeover);
       if (!claim) return;
       for (const { event } of claim.items) bytes += sizeOf(event);
       this.#bytes += bytes;

@@ -1,7 +1,7 @@
 import { readFileSync, readlinkSync } from "node:fs";
 import { hostname } from "node:os";
 import pLimit from "p-limit";
-import { codeOf, ignore, RowcallError } from "../common/errors.ts";
+import { codeOf, ignore } from "../common/errors.ts";
 import { Alarm } from "../common/time.ts";
 import { type Database, value } from "../database/database.ts";
 import { checkFormat, requireInstalled } from "../install/schema.ts";
@@ -19,6 +19,8 @@ export interface HeartbeatHooks {
   onWork(): void;
   /** No worker is left for the definition that replaced this one's. */
   onAbandoned(served: ServedHandler): void;
+  /** The worker cannot go on, as when Rowcall has been uninstalled. The beats do, for the calls under way. */
+  onFatal(error: unknown): void;
 }
 
 /** Equal for two processes only if they can see each other's process ids. */
@@ -39,9 +41,8 @@ function hasExited(pid: number): boolean {
   }
 }
 
-function rethrowIfFatal(error: unknown): void {
-  if (error instanceof RowcallError && ["not_installed", "schema_too_new"].includes(error.code)) throw error;
-}
+const isFatal = (error: unknown): boolean =>
+  ["not_installed", "schema_too_new"].includes(codeOf(error) ?? "");
 
 /**
  * Renews the worker's lease, follows changes to its handlers, and frees the jobs of workers that are gone.
@@ -72,7 +73,6 @@ export class Heartbeat {
     this.#alarm.ring();
   }
 
-  /** Rejects only if the worker cannot go on, as when Rowcall has been uninstalled. */
   async run(stopped: AbortSignal): Promise<void> {
     const { outages, lease } = this.#shared;
     const everyMs = lease.ms / 5;
@@ -84,9 +84,10 @@ export class Heartbeat {
         outages.recovered();
         waitMs = everyMs;
       } catch (error) {
-        if (codeOf(error) === "3F000") await requireInstalled(this.#connection).catch(rethrowIfFatal);
-        rethrowIfFatal(error);
-        outages.report(error);
+        const cause =
+          codeOf(error) === "3F000" ? await requireInstalled(this.#connection).catch((why) => why) : error;
+        if (isFatal(cause)) this.#hooks.onFatal(cause);
+        else outages.report(error);
         waitMs = Math.min(everyMs, 500);
         // After an outage every lease looks expired. The other workers get time to renew theirs.
         this.#recoverAfter = performance.now() + lease.ms / 3;
@@ -125,12 +126,12 @@ export class Heartbeat {
       [me, lease.ms, this.#served.map(({ registration }) => registration.id)],
       { name: "rowcall_heartbeat" },
     );
-    checkFormat(reply.format);
-    const wasIdle = this.#served.filter(({ slots }) => slots.free === 0);
+    const hadNoSlots = this.#served.filter(({ slots }) => slots.free === 0);
     lease.renew(sentAt);
+    checkFormat(reply.format);
     queue.listed(me.runners);
     for (const served of this.#served) this.#follow(served, reply.handlers);
-    if (wasIdle.some(({ slots }) => slots.free > 0)) this.#hooks.onWork();
+    if (hadNoSlots.some(({ slots }) => slots.free > 0)) this.#hooks.onWork();
 
     const freed =
       reply.freed + (performance.now() >= this.#recoverAfter ? await this.#recover(reply, me.runners) : 0);

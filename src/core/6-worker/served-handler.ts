@@ -59,3 +59,9 @@ export function serve(
   });
   return { handler, registration, dispatcher, slots, logger, definition: "current" };
 }
+
+/** Those that are neither paused nor replaced. */
+export const active = (served: readonly ServedHandler[]): ServedHandler[] =>
+  served.filter(({ slots }) => slots.open);
+export const idsOf = (served: readonly ServedHandler[]): number[] =>
+  served.map(({ registration }) => registration.id);

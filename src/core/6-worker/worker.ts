@@ -14,8 +14,9 @@ import type { ResolvedHandler } from "../handler/resolve.ts";
 import { installHandlers } from "../install/install.ts";
 import type { Registration } from "../install/registry.ts";
 import { Heartbeat } from "./heartbeat.ts";
+import { findsNothingToDo } from "./idle.ts";
 import { Lease } from "./lease.ts";
-import { type ServedHandler, type Shared, serve } from "./served-handler.ts";
+import { active, idsOf, type ServedHandler, type Shared, serve } from "./served-handler.ts";
 import { Upkeep } from "./upkeep.ts";
 
 export interface WorkerCoreOptions {
@@ -27,9 +28,6 @@ export interface WorkerCoreOptions {
   install: boolean;
   observe?(handler: string): Observer;
 }
-
-const idsOf = (served: readonly ServedHandler[]): number[] =>
-  served.map(({ registration }) => registration.id);
 
 /** Joins the stages of an event's way, and starts and stops them in order. */
 export class WorkerCore {
@@ -87,6 +85,7 @@ export class WorkerCore {
         void this.#poll();
       },
       onAbandoned: (served) => this.#reinstall(served),
+      onFatal: (error) => this.#fail(error),
     });
     this.done = once(this.stopping, "abort").then(() => this.#shutDown());
   }
@@ -110,7 +109,9 @@ export class WorkerCore {
     if (!lease.held) return "The worker has no lease.";
     if (this.stranded)
       return `No worker runs ${this.stranded.name} as it is installed. Run \`rowcall install\`.`;
-    const stepStuck = this.#open.some(({ dispatcher }) => now - (dispatcher.stepSince ?? now) > lease.ms);
+    const stepStuck = active(this.served).some(
+      ({ dispatcher }) => now - (dispatcher.stepSince ?? now) > lease.ms,
+    );
     const pollStuck = now - this.#polledAt > lease.ms + (this.#options.config.pollMs ?? 1000);
     return stepStuck || pollStuck ? "Dispatch is stuck." : undefined;
   }
@@ -134,8 +135,10 @@ export class WorkerCore {
       },
       poll: () => this.#poll(),
     });
-    const mayNotify = live && (await Wakeups.mayNotify(database, config, logger));
-    await this.#heartbeat.beat();
+    const [mayNotify] = await Promise.all([
+      live && Wakeups.mayNotify(this.#own, config, logger),
+      this.#heartbeat.beat(),
+    ]);
     this.alongside(this.#heartbeat.run(this.#drained.signal));
     if (!live) return;
     this.alongside(wakeups.run(mayNotify, this.stopping));
@@ -144,12 +147,7 @@ export class WorkerCore {
 
   /** Makes stopping wait for a loop, and stops the worker if that loop fails. */
   alongside(loop: Promise<void>): void {
-    this.#loops.push(
-      loop.catch((error) => {
-        this.#fatal ??= error;
-        this.#stopping.abort();
-      }),
-    );
+    this.#loops.push(loop.catch((error) => this.#fail(error)));
   }
 
   stop(): Promise<void> {
@@ -159,48 +157,18 @@ export class WorkerCore {
 
   /** Resolves when a whole look at every handler finds nothing to do and nothing running, in any worker. */
   async idle(): Promise<void> {
-    const { sql, outages } = this.shared;
-    // The cursors count too, since another worker may be the one to move them. Null while any job is due.
-    const cursors = (): Promise<string | undefined> =>
-      outages.persist(() =>
-        value(
-          sql,
-          `select concat('at', (select string_agg(c::text, '' order by handler_id) from rowcall.cursor c where handler_id = any ($1)))
-           where not exists (select from rowcall.job where handler_id = any ($1) and run_at <= now())`,
-          [idsOf(this.#open)],
-        ),
-      );
-    const noneRuns = (): boolean => this.served.every(({ slots }) => slots.jobs.size === 0);
-
-    if (!this.stopping.aborted) await this.#heartbeat.beat().catch(outages.report);
+    if (!this.stopping.aborted) await this.#heartbeat.beat().catch(this.shared.outages.report);
     for (let waitMs = 2; !this.stopping.aborted; waitMs = Math.min(waitMs * 2, 50)) {
-      if (noneRuns()) {
-        const started = this.served.map(({ slots }) => slots.started).join();
-        const before = await cursors();
-        await Promise.all(this.#open.map(({ dispatcher }) => dispatcher.wake("log", "queue")));
-        const quiet =
-          before && this.#open.every(({ dispatcher }) => dispatcher.quiet) && (await cursors()) === before;
-        if (
-          quiet &&
-          this.served.map(({ slots }) => slots.started).join() === started &&
-          !this.stopping.aborted
-        )
-          return;
-      }
+      if ((await findsNothingToDo(this.shared, this.served)) && !this.stopping.aborted) return;
       await sleep(waitMs);
     }
     await this.done;
     throw new RowcallError("worker_stopped", "The worker was stopped before it became idle.");
   }
 
-  /** The handlers that are neither paused nor replaced. */
-  get #open(): ServedHandler[] {
-    return this.served.filter(({ slots }) => slots.open);
-  }
-
   async #poll(): Promise<string | undefined> {
     const { sql, outages } = this.shared;
-    const open = this.#open;
+    const polled = active(this.served);
     // Polls can be milliseconds apart, and little reaches the queue without this worker knowing.
     const asksQueue =
       performance.now() - this.#askedQueueAt > Math.min(this.#options.config.pollMs ?? 1000, 1000) / 2;
@@ -209,10 +177,10 @@ export class WorkerCore {
       const { unread, queued, tip } = await value<{ unread: number[]; queued: number[]; tip: string }>(
         sql,
         "select rowcall.poll($1)",
-        [idsOf(open)],
+        [idsOf(polled)],
         { name: "rowcall_poll" },
       );
-      for (const { registration, dispatcher } of open) {
+      for (const { registration, dispatcher } of polled) {
         if (unread.includes(registration.id)) dispatcher.wake("log");
         if (asksQueue && queued.includes(registration.id)) dispatcher.wake("queue");
         dispatcher.wake();
@@ -237,6 +205,11 @@ export class WorkerCore {
       .finally(() => {
         this.#reinstalling = undefined;
       });
+  }
+
+  #fail(error: unknown): void {
+    this.#fatal ??= error;
+    this.#stopping.abort();
   }
 
   async #shutDown(): Promise<void> {

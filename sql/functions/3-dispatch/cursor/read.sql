@@ -5,10 +5,12 @@
 -- open one. Instead, what is new is what a fresh snapshot sees and the stored one does not. That window
 -- is fixed when it opens and is paged in id order, which for any one row is the order of its changes.
 --
--- Returns the events, and then one row with only `state`. A shape that equals the one before it is sent
--- as null. Key 0 stands for the whole table: nothing is read while it is busy, and for an ordered
+-- Returns the events, and then one row with only `state`. An op, time or shape that equals the one before
+-- it is sent as null. Key 0 stands for the whole table: nothing is read while it is busy, and for an ordered
 -- handler a truncate takes it, after waiting for all earlier events.
-create or replace function rowcall.read(handler int, fingerprint text, max_events int, max_bytes int)
+--
+-- `ahead_of` reads on from a cursor that is about to be stored, instead of from the stored one.
+create or replace function rowcall.read(handler int, fingerprint text, max_events int, max_bytes int, ahead_of text)
 returns table (id bigint, op "char", at bigint, shape text, row_text text, old_text text, origin text, cause text, state json)
 language plpgsql stable
 set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
@@ -18,6 +20,8 @@ declare
   info record;
   c rowcall.cursor;
   phase text;
+  last_op "char";
+  last_at bigint;
   last_shape text;
   last_id bigint;
   n int := 0;
@@ -27,7 +31,7 @@ declare
   must_wait boolean := false;
 begin
   select
-    cur as cursor,
+    coalesce(ahead_of::rowcall.cursor, cur) as cursor,
     h.definition->'order' <> '"none"' and h.definition->'on' ? 'truncate' as stop_at_truncate,
     exists (select from rowcall.backfill b where b.handler_id = h.id and b.finished_at is null and b.error is null)
       as backfilling,
@@ -69,6 +73,8 @@ begin
       n := n + 1;
       bytes := bytes + size;
       last_id := id;
+      if op = last_op then op := null; else last_op := op; end if;
+      if at = last_at then at := null; else last_at := at; end if;
       if shape = last_shape then shape := null; else last_shape := shape; end if;
       return next;
     end loop;
@@ -90,7 +96,7 @@ begin
     -- An empty look is not worth a write, unless it ended a phase or an era.
     'to', case when n > 0 or (phase is not null and not more) or c.stream <> (info.cursor).stream then c::text end,
     -- False only if this page ends at a snapshot taken just now.
-    'more', more or c.backfill_xid is not null or phase in ('replay', 'backfill') or (info.cursor).upto is not null
+    'more', more or ahead_of is not null or c.backfill_xid is not null or phase in ('replay', 'backfill') or (info.cursor).upto is not null
       or (info.cursor).stream <> rowcall.stream(c.table_id, rowcall.era()),
     'waitsForKey', must_wait and n = 0,
     'backfilling', info.backfilling
