@@ -114,9 +114,9 @@ export class Runner {
     events.on("worker:getJob:empty", () => this.#answered(1));
     events.on("worker:getJob:error", ({ error }) => this.#answered(1, error));
     // It has no need to listen: dispatchers know of new jobs, and any migration that it hears of is the application's.
-    events.on("pool:listen:success", ({ client }) =>
-      queueMicrotask(() => client.query("unlisten *").catch(ignore)),
-    );
+    events.on("pool:listen:success", ({ client }) => {
+      client.once("drain", () => client.query("unlisten *").catch(ignore));
+    });
     events.once("pool:gracefulShutdown", () => {
       this.#stopping = true;
       // The fetches that were waiting must go ahead for it to end, and each will be answered as empty.
