@@ -1,7 +1,5 @@
 import { randomBytes } from "node:crypto";
-import { pino } from "pino";
-import { Listener } from "../core/2-wake/listener.ts";
-import { listenConnection } from "../core/2-wake/wakeups.ts";
+import { listen } from "../core/2-wake/listener.ts";
 import { ignore, RowcallError } from "../core/common/errors.ts";
 import { type Database, value, withDatabase } from "../core/database/database.ts";
 import { planInstall } from "../core/install/plan.ts";
@@ -122,16 +120,16 @@ const checkSources: Check = async (database) =>
   );
 
 const checkListen: Check = async (database, config) => {
-  const listener = new Listener({
+  const proven = new AbortController();
+  const context = {
     database,
-    connection: listenConnection(database.pool, config),
+    sql: database,
+    config,
     workerId: randomBytes(8).toString("hex"),
-    logger: pino({ enabled: false }),
-    onNotification: ignore,
-    onChange: ignore,
-  });
-  const failure = await listener.listen(new AbortController().signal, () => false);
-  if (!failure) return [];
+    stopping: proven.signal,
+  };
+  const failure = await listen(context, () => proven.abort(), ignore);
+  if (proven.signal.aborted) return [];
   return [(config.notify === false ? note : problem)(failure.code, failure.message)];
 };
 

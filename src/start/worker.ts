@@ -1,11 +1,13 @@
 import { once } from "node:events";
 import { backfillOnce } from "../commands/backfill.ts";
 import { loadProject } from "../commands/project.ts";
+import { upkeep } from "../core/6-worker/upkeep.ts";
 import { WorkerCore } from "../core/6-worker/worker.ts";
 import { rule } from "../core/common/check.ts";
 import { codeOf, ignore, RowcallError } from "../core/common/errors.ts";
 import { createLogger } from "../core/common/logger.ts";
 import { Database } from "../core/database/database.ts";
+import { checkUrl } from "../core/database/explain.ts";
 import { prepareHandlers } from "../core/install/prepare.ts";
 import { type Config, checkConfig } from "../project/config.ts";
 import { checkExposure } from "../servers/admin/guard.ts";
@@ -37,17 +39,19 @@ export interface Worker {
 /** Serves for as long as the worker runs. */
 async function serveAlongside(core: WorkerCore, starting: Promise<Serving>): Promise<string> {
   const { url, close } = await starting;
-  core.alongside((core.stopping.aborted ? Promise.resolve() : once(core.stopping, "abort")).then(close));
+  core.alongside(
+    (core.context.stopping.aborted ? Promise.resolve() : once(core.context.stopping, "abort")).then(close),
+  );
   return url;
 }
 
 async function startSources(core: WorkerCore, config: Config, live: boolean): Promise<void> {
-  const { database, logger, outages } = core.shared;
+  const { database, logger, outages } = core.context;
   const providers = providersOf(config);
   for (const provider of providers) {
     // The first polls are in line before any webhook, so that what was missed comes first.
     await queuePasses(database, provider);
-    if (live) core.alongside(schedule(database, provider, core.stopping, outages.report));
+    if (live) core.alongside(schedule(database, provider, core.context.stopping, outages.report));
   }
   const { port, host } = config.webhooks ?? {};
   if (!live || port === undefined || providers.length === 0) return;
@@ -64,6 +68,7 @@ async function launch(options: WorkerOptions, caller: string, live: boolean): Pr
     signal: { expected: "an AbortSignal", test: (value) => value instanceof AbortSignal },
   });
   const { install = true, tables, signal, logger = createLogger() } = options;
+  if (options.listenUrl) checkUrl(options.listenUrl, "The listen URL");
   const { port, host = "127.0.0.1", token } = options.admin ?? {};
   if (port !== undefined) checkExposure(host, token);
   // Loaded only if wanted, since prom-client is slow to import.
@@ -84,14 +89,12 @@ async function launch(options: WorkerOptions, caller: string, live: boolean): Pr
     await Promise.all(providersOf(options).map((provider) => register(database, provider, true)));
     for (const [handler, registration] of handlers)
       if (handler.builtIn.backfillFirst) await backfillOnce(database, registration);
-    core = new WorkerCore({
-      database,
-      config: options,
-      logger,
-      handlers,
-      install,
-      observe: metrics?.observe,
-    });
+    const observed = handlers.map(([handler, registration]) => ({
+      handler,
+      registration,
+      observer: metrics?.observe(handler.name),
+    }));
+    core = new WorkerCore({ database, config: options, logger }, observed, install);
     await startSources(core, options, live);
     await core.start(live);
     if (metrics && port !== undefined) {
@@ -99,7 +102,7 @@ async function launch(options: WorkerOptions, caller: string, live: boolean): Pr
         "dashboard",
         { port, host },
         adminRoutes(core, metrics, token),
-        core.shared.outages.report,
+        core.context.outages.report,
       );
       logger.info(`The dashboard is at ${await serveAlongside(core, serving)}`);
     }
@@ -114,7 +117,7 @@ async function launch(options: WorkerOptions, caller: string, live: boolean): Pr
 
   const stop = (): void => void core.stop().catch(ignore);
   if (signal?.aborted) stop();
-  signal?.addEventListener("abort", stop, { signal: core.stopping });
+  signal?.addEventListener("abort", stop, { signal: core.context.stopping });
   return core;
 }
 
@@ -135,7 +138,7 @@ export async function runOnce(options: WorkerOptions = {}): Promise<void> {
         `${core.stranded.label}: another definition of it is installed. Run \`rowcall install\`.`,
       );
     }
-    await core.upkeep.once(core.stopping);
+    await upkeep(core.context);
   } catch (error) {
     if (codeOf(error) !== "worker_stopped") throw error;
   } finally {

@@ -1,6 +1,6 @@
 import pg from "pg";
-import { CHANNEL } from "./channel.ts";
-import { withOwnSockets } from "./listener.ts";
+import type { WorkerContext } from "../context.ts";
+import { CHANNEL, listenConnection } from "./channel.ts";
 
 const CHECK_EVERY_MS = 10_000;
 
@@ -15,12 +15,12 @@ const CHECK_EVERY_MS = 10_000;
  * delivery behind a long transaction. While it cannot have it, it polls.
  */
 export class Doorbell {
-  readonly #config: pg.ClientConfig;
+  readonly #context: WorkerContext;
   #connection: { client: pg.Client; destroy(): void } | undefined;
   #heldAt: number | undefined;
 
-  constructor(connection: pg.ClientConfig, workerId: string) {
-    this.#config = { ...connection, application_name: `rowcall doorbell ${workerId}`, query_timeout: 7500 };
+  constructor(context: WorkerContext) {
+    this.#context = context;
   }
 
   /** Resolves to true if writers will ring from now on, whether for this worker's lock or another's. */
@@ -63,8 +63,8 @@ export class Doorbell {
   async #query(text: string): Promise<unknown> {
     let client = this.#connection?.client;
     if (!client) {
-      const { config, destroy } = withOwnSockets(this.#config);
-      client = new pg.Client(config);
+      const { config, destroy } = listenConnection(this.#context, "doorbell");
+      client = new pg.Client({ ...config, query_timeout: 7500 });
       this.#connection = { client, destroy };
       client.on("error", () => this.#connection?.client === client && this.close());
       await client.connect();

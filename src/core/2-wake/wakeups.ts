@@ -1,21 +1,11 @@
-import type pg from "pg";
-import type { Logger } from "pino";
-import type { CoreConfig } from "../common/config.ts";
-import { Alarm } from "../common/time.ts";
-import { type Database, value } from "../database/database.ts";
-import { checkUrl } from "../database/explain.ts";
-import { configOf } from "../database/pools.ts";
+import { Alarm, sleep } from "../common/time.ts";
+import type { WorkerContext } from "../context.ts";
+import { value } from "../database/database.ts";
 import { CONTROL_PAYLOAD } from "./channel.ts";
 import { Doorbell } from "./doorbell.ts";
-import { Listener, type ListenerOptions } from "./listener.ts";
+import { listen } from "./listener.ts";
 
-export interface WakeupOptions {
-  database: Database;
-  /** The one whose settings its connections copy. */
-  pool: pg.Pool;
-  config: CoreConfig;
-  workerId: string;
-  logger: Logger;
+export interface Wakeable {
   /** Something was written to this table. */
   onWrite(tableId: number): void;
   /** Another process changed something, such as pausing a handler. */
@@ -32,93 +22,81 @@ const DEAF_MS = 250;
 /** This many notifications within this time, from more than one writer, means that they queue to commit. */
 const CROWD = { notifications: 20, withinMs: 100 };
 
-export function listenConnection(pool: pg.Pool, { listenUrl }: CoreConfig): ListenerOptions["connection"] {
-  if (!listenUrl) return configOf(pool);
-  checkUrl(listenUrl, "The listen URL");
-  return { connectionString: listenUrl };
+/** Whether writers may be asked to notify. Postgres refuses to prepare a transaction that has notified. */
+export async function mayNotify({ sql, config: { notify }, logger }: WorkerContext): Promise<boolean> {
+  if (notify !== undefined) return notify;
+  if (await value(sql, "select current_setting('max_prepared_transactions') = '0'")) return true;
+  logger.info(
+    "This server allows prepared transactions, which NOTIFY would fail, so Rowcall polls. If you use none, set notify: true.",
+  );
+  return false;
 }
 
-/** Decides when to look for work: on a notification where that is cheap and works, and by polling otherwise. */
-export class Wakeups {
-  readonly #options: WakeupOptions;
-  readonly #listener: Listener;
-  readonly #doorbell: Doorbell;
-  readonly #alarm = new Alarm();
-  #crowded = false;
-  #recent = { since: 0, count: 0, firstSender: 0, manySenders: false };
+/** Until the worker stops, has it look for work: on a notification where that is cheap and works, and else by polling. */
+export async function keepWaking(context: WorkerContext, notify: boolean, worker: Wakeable): Promise<void> {
+  const { config, logger, stopping } = context;
+  const doorbell = new Doorbell(context);
+  const alarm = new Alarm(stopping);
+  let [live, crowded] = [false, false];
+  let recent = { since: 0, count: 0, senders: new Set<number>() };
 
-  constructor(options: WakeupOptions) {
-    const { database, pool, config, workerId, logger } = options;
-    const connection = listenConnection(pool, config);
-    this.#options = options;
-    this.#doorbell = new Doorbell(connection, workerId);
-    this.#listener = new Listener({
-      database,
-      connection,
-      workerId,
-      logger,
-      onNotification: (payload, sender) => this.#heard(payload, sender),
-      onChange: () => this.#alarm.ring(),
-    });
-  }
-
-  /** Whether writers may be asked to notify. Postgres refuses to prepare a transaction that has notified. */
-  static async mayNotify(database: Database, { notify }: CoreConfig, logger: Logger): Promise<boolean> {
-    if (notify !== undefined) return notify;
-    if (await value(database, "select current_setting('max_prepared_transactions') = '0'")) return true;
-    logger.info(
-      "This server allows prepared transactions, which NOTIFY would fail, so Rowcall polls. If you use none, set notify: true.",
-    );
-    return false;
-  }
-
-  async run(mayNotify: boolean, stopped: AbortSignal): Promise<void> {
-    const { poll, config } = this.#options;
-    const pollMs = config.pollMs ?? 1000;
-    const listening = this.#listener.run(stopped);
-    stopped.addEventListener("abort", () => this.#alarm.ring());
-
-    let tip: string | undefined;
-    let quietPolls = 0;
-    while (!stopped.aborted) {
-      const wantsBell = mayNotify && this.#listener.live && !this.#crowded;
-      if (!wantsBell) await this.#doorbell.disarm();
-      const armed = wantsBell && (await this.#doorbell.arm());
-
-      const previous = tip;
-      tip = await poll();
-      quietPolls = tip === previous ? quietPolls + 1 : 0;
-      if (this.#crowded && quietPolls >= 3) {
-        this.#crowded = false;
-        continue;
-      }
-
-      const idleMs = this.#listener.live ? SILENT_MS : DEAF_MS;
-      const backedOffMs = Math.min(BUSY_MS * 2 ** Math.max(0, quietPolls - 1), idleMs, pollMs);
-      await this.#alarm.wait(armed || tip === undefined ? pollMs : backedOffMs);
-    }
-    await this.#doorbell.disarm();
-    this.#doorbell.close();
-    await listening;
-  }
-
-  #heard(payload: string | undefined, sender: number): void {
-    if (payload === undefined || payload === CONTROL_PAYLOAD) {
-      if (payload) this.#options.onSignal();
-      this.#alarm.ring();
+  const heard = (payload: string | undefined, sender: number): void => {
+    if (payload === CONTROL_PAYLOAD || payload === undefined) {
+      if (payload) worker.onSignal();
+      alarm.ring();
       return;
     }
-    this.#options.onWrite(Number(payload));
-
+    worker.onWrite(Number(payload));
     const now = performance.now();
-    if (now - this.#recent.since > CROWD.withinMs) {
-      this.#recent = { since: now, count: 0, firstSender: sender, manySenders: false };
+    if (now - recent.since > CROWD.withinMs) recent = { since: now, count: 0, senders: new Set() };
+    recent.senders.add(sender);
+    if (++recent.count < CROWD.notifications || recent.senders.size === 1 || crowded) return;
+    crowded = true;
+    alarm.ring();
+  };
+
+  const keepListening = async (): Promise<void> => {
+    let warned = false;
+    for (let failures = 0; !stopping.aborted; failures++) {
+      const onLive = (): void => {
+        if (warned) logger.info("LISTEN is working again.");
+        [live, warned, failures] = [true, false, 0];
+        alarm.ring();
+      };
+      const { code, message } = await listen(context, onLive, heard);
+      if (live) alarm.ring();
+      if (!warned && !stopping.aborted)
+        logger.warn({ code }, `${message} Events are delivered by polling meanwhile.`);
+      [live, warned] = [false, true];
+      await sleep(Math.min(100 * 2 ** failures, code === "listen_deaf" ? 60_000 : 5000), stopping);
     }
-    const recent = this.#recent;
-    recent.manySenders ||= sender !== recent.firstSender;
-    if (++recent.count >= CROWD.notifications && recent.manySenders && !this.#crowded) {
-      this.#crowded = true;
-      this.#alarm.ring();
+  };
+
+  const keepPolling = async (): Promise<void> => {
+    const pollMs = config.pollMs ?? 1000;
+    let tip: string | undefined;
+    for (let quietPolls = 0; !stopping.aborted; ) {
+      const wantsBell = notify && live && !crowded;
+      if (!wantsBell) await doorbell.disarm();
+      const armed = wantsBell && (await doorbell.arm());
+
+      const previous = tip;
+      tip = await worker.poll();
+      quietPolls = tip === previous ? quietPolls + 1 : 0;
+      if (crowded && quietPolls >= 3) {
+        crowded = false;
+        continue;
+      }
+      const backedOffMs = Math.min(
+        BUSY_MS * 2 ** Math.max(0, quietPolls - 1),
+        live ? SILENT_MS : DEAF_MS,
+        pollMs,
+      );
+      await alarm.wait(armed || tip === undefined ? pollMs : backedOffMs);
     }
-  }
+    await doorbell.disarm();
+    doorbell.close();
+  };
+
+  await Promise.all([keepListening(), keepPolling()]);
 }

@@ -1,5 +1,6 @@
 import { type EventColumns, type LoggedEvent, readEvents } from "../1-capture/event.ts";
 import type { Shapes } from "../1-capture/shape.ts";
+import type { HandlerContext } from "../context.ts";
 import { bigintArray } from "../database/binary.ts";
 import { type QueryOptions, type Sql, value } from "../database/database.ts";
 import type { Packing } from "./job-size.ts";
@@ -30,7 +31,7 @@ export class Cursor {
   readonly #shapes: Shapes;
   readonly #handler: readonly [id: number, fingerprint: string];
 
-  constructor(sql: Sql, shapes: Shapes, { id, fingerprint }: { id: number; fingerprint: string }) {
+  constructor({ sql, shapes, registration: { id, fingerprint } }: HandlerContext) {
     this.#sql = sql;
     this.#shapes = shapes;
     this.#handler = [id, fingerprint];

@@ -1,23 +1,19 @@
 import { MAX_TIMER_MS } from "../common/check.ts";
 import { Alarm } from "../common/time.ts";
-import type { ResolvedHandler } from "../handler/resolve.ts";
-import type { Cursor, Page } from "./cursor.ts";
+import type { HandlerContext } from "../context.ts";
+import { Cursor, type Page } from "./cursor.ts";
 import { isWanted } from "./filter.ts";
 import { type JobSize, MAX_JOB_SIZE } from "./job-size.ts";
 import { type Key, keyOf } from "./key.ts";
 import { type Dispatched, type Item, pack } from "./pack.ts";
 
-export interface DispatcherOptions {
-  cursor: Cursor;
-  handler: ResolvedHandler;
-  jobSize: JobSize;
-  slots: {
-    /** How many more jobs this worker could start now. */
-    readonly free: number;
-    /** Starts up to `count` jobs from the queue, and resolves to their ids. `dispatched` saves loading their events. */
-    fill(count: number, dispatched?: Dispatched): Promise<string[]>;
-  };
-  onError(error: unknown): void;
+/** What a dispatcher fills. */
+interface Fillable {
+  /** How many more jobs this worker could start now. */
+  readonly free: number;
+  readonly jobSize: JobSize;
+  /** Starts up to `count` jobs from the queue, and resolves to their ids. `dispatched` saves loading their events. */
+  fill(count: number, dispatched?: Dispatched): Promise<string[]>;
 }
 
 /** Where work can come from: new events, or jobs that exist already, such as retries. */
@@ -37,7 +33,9 @@ const READ_EVERY_MS = 50;
 export class Dispatcher {
   /** When the step that is under way, or the first of a run of failed ones, began. */
   stepSince: number | undefined;
-  readonly #options: DispatcherOptions;
+  readonly #context: HandlerContext;
+  readonly #slots: Fillable;
+  readonly #cursor: Cursor;
   /** Where there may be something to do. */
   readonly #work = new Set<Work>();
   #logAwaitsJob = false;
@@ -52,8 +50,10 @@ export class Dispatcher {
   #lastKeys: { has(key: Key): boolean } = new Set();
   readonly #jobEnded = new Alarm();
 
-  constructor(options: DispatcherOptions) {
-    this.#options = options;
+  constructor(context: HandlerContext, slots: Fillable) {
+    this.#context = context;
+    this.#slots = slots;
+    this.#cursor = new Cursor(context);
   }
 
   /** Whether its last look found nothing more to do. */
@@ -81,11 +81,10 @@ export class Dispatcher {
   }
 
   #canStep(): boolean {
-    return this.#work.size > 0 && this.#options.slots.free > 0;
+    return this.#work.size > 0 && this.#slots.free > 0;
   }
 
   async #run(): Promise<void> {
-    const { cursor, onError } = this.#options;
     try {
       do {
         this.stepSince ??= performance.now();
@@ -93,14 +92,14 @@ export class Dispatcher {
         const work = logIsDue || !this.#work.has("queue") ? "log" : "queue";
         this.#work.delete(work);
         if (await (work === "log" ? this.#fromLog() : this.#fromQueue())) this.#work.add(work);
-        this.stepSince = cursor.timeoutMs = undefined;
+        this.stepSince = this.#cursor.timeoutMs = undefined;
         this.#failures = 0;
       } while (this.#canStep());
     } catch (error) {
-      onError(error);
+      this.#context.outages.report(error);
       this.#nextPage = undefined;
       this.#work.add("log").add("queue");
-      cursor.timeoutMs = 20_000 * 2 ** Math.min(++this.#failures, 6);
+      this.#cursor.timeoutMs = 20_000 * 2 ** Math.min(++this.#failures, 6);
       this.#wakeIn(Math.min(25 * 2 ** this.#failures, 2000));
     } finally {
       this.#loop = undefined;
@@ -115,34 +114,32 @@ export class Dispatcher {
 
   /** Like #fromLog, it resolves to true if there may be more. */
   async #fromQueue(): Promise<boolean> {
-    const { cursor, slots } = this.#options;
-    const most = slots.free;
-    const queued = await cursor.queued(most);
+    const most = this.#slots.free;
+    const queued = await this.#cursor.queued(most);
     if (!queued) return false;
     this.#wakeIn(queued.nextMs);
     // It asks even if none seems ready, since only graphile-worker knows of a job that someone has brought forward.
-    const started = await slots.fill(Math.max(queued.ready, 1));
-    return queued.ready === most || started.length > queued.ready || slots.free === 0;
+    const started = await this.#slots.fill(Math.max(queued.ready, 1));
+    return queued.ready === most || started.length > queued.ready || this.#slots.free === 0;
   }
 
   async #fromLog(): Promise<boolean> {
-    const { cursor, handler, jobSize, slots } = this.#options;
-    const { maxSize, slots: free } = jobSize.packing(slots.free);
+    const { maxSize, slots: free } = this.#slots.jobSize.packing(this.#slots.free);
     const limit = Math.min(Math.max(free * maxSize, this.#lookAhead), MAX_JOB_SIZE);
     // The job that it will have to wait for may end while the page is on its way.
     this.#logAwaitsJob = true;
     const early = await this.#nextPage;
     this.#nextPage = undefined;
-    const page = early ?? (await cursor.read(limit));
+    const page = early ?? (await this.#cursor.read(limit));
     this.#logAwaitsJob = page !== undefined && (page.waitsForKey || page.backfilling);
     this.#readAt = performance.now();
     if (!page) return false;
 
     if (page.to !== null) {
-      const { order, on } = handler.definition;
+      const { order, on } = this.#context.handler.definition;
       if (page.more && maxSize >= READ_AHEAD_FROM && order !== "table" && !on.includes("truncate")) {
         // It is no larger than a job, so whichever slot comes free first can take it all.
-        this.#nextPage = cursor.read(maxSize, page.to).catch(() => undefined);
+        this.#nextPage = this.#cursor.read(maxSize, page.to).catch(() => undefined);
       }
       const jobs = await this.#dispatch(page, early !== undefined);
       if (jobs === undefined) {
@@ -157,38 +154,38 @@ export class Dispatcher {
 
   /** Waiting a moment for the jobs that have a page's keys is far cheaper than holding its events. */
   async #awaitKeys(items: readonly Item[]): Promise<void> {
-    const { handler, slots } = this.#options;
     const sample = items.slice(0, 16);
     if (sample.filter(({ key }) => this.#lastKeys.has(key)).length * 2 <= sample.length) return;
     const until = performance.now() + AWAIT_KEYS_MS;
-    while (slots.free < handler.concurrency && performance.now() < until)
+    while (this.#slots.free < this.#context.handler.concurrency && performance.now() < until)
       await this.#jobEnded.wait(until - performance.now());
   }
 
   /** Resolves to the number of jobs made, or undefined if another worker was first or the slots are gone. */
   async #dispatch(page: Page, readAhead: boolean): Promise<number | undefined> {
-    const { cursor, handler, jobSize, slots } = this.#options;
+    const { definition, concurrency } = this.#context.handler;
     const items = page.events
-      .filter((event) => isWanted(handler.definition, event))
-      .map((event) => ({ index: 0, event, key: keyOf(handler.definition, event), attempts: 0, crashes: 0 }));
+      .filter((event) => isWanted(definition, event))
+      .map((event) => ({ index: 0, event, key: keyOf(definition, event), attempts: 0, crashes: 0 }));
     if (readAhead) await this.#awaitKeys(items);
-    if (slots.free === 0) return undefined;
-    const packing = jobSize.packing(slots.free);
-    const { jobs, rest, byKey, keysRepeat } = pack(items, packing, handler.concurrency > 1);
+    if (this.#slots.free === 0) return undefined;
+    const packing = this.#slots.jobSize.packing(this.#slots.free);
+    const { jobs, rest, byKey, keysRepeat } = pack(items, packing, concurrency > 1);
     this.#lastKeys = byKey;
-    const made = await cursor.dispatch(page, jobs, rest, packing);
+    const made = await this.#cursor.dispatch(page, jobs, rest, packing);
     if (!made) return undefined;
-    const started = await slots.fill(made.size, { jobs: made, keysRepeat });
+    const started = await this.#slots.fill(made.size, { jobs: made, keysRepeat });
     if (rest.length > 0 || started.filter((id) => made.has(id)).length < made.size) this.#work.add("queue");
     return made.size;
   }
 
   /** Runs only when the log is drained, and leaves a slot for live events if there is more than one. */
   async #backfill(): Promise<boolean> {
-    const { cursor, handler, jobSize, slots } = this.#options;
-    const packing = jobSize.packing(slots.free - (handler.concurrency > 1 ? 1 : 0));
+    const packing = this.#slots.jobSize.packing(
+      this.#slots.free - (this.#context.handler.concurrency > 1 ? 1 : 0),
+    );
     if (packing.slots <= 0) return false;
-    await cursor.backfill(Math.min(packing.slots * packing.maxSize, 5000));
+    await this.#cursor.backfill(Math.min(packing.slots * packing.maxSize, 5000));
     return true;
   }
 }

@@ -108,7 +108,7 @@ export class Runner {
     database: Database,
     handlerIds: readonly number[],
     concurrency: number,
-    onStopping: () => void,
+    onStopping: (runner: Runner) => void,
   ) {
     const events: WorkerEvents = new EventEmitter();
     events.on("worker:getJob:empty", () => this.#answered(1));
@@ -122,7 +122,7 @@ export class Runner {
       // The fetches that were waiting must go ahead for it to end, and each will be answered as empty.
       this.#answered(this.#flags.splice(0).length - this.#fetches.length);
       for (const fetch of this.#fetches.splice(0)) fetch(this.#tasks);
-      queueMicrotask(onStopping);
+      queueMicrotask(() => onStopping(this));
     });
 
     this.#tasks = handlerIds.map(taskOf);

@@ -23,18 +23,18 @@ export class Queue {
   #stopped = false;
 
   /** `onChange` is called when `runners` would give another list. */
-  constructor(database: Database, concurrency: Map<number, number>, onChange: () => void) {
-    const total = [...concurrency.values()].reduce((sum, slots) => sum + slots, 0);
+  constructor(
+    database: Database,
+    handlers: { handler: { concurrency: number }; registration: { id: number } }[],
+    onChange: () => void,
+  ) {
+    const ids = handlers.map(({ registration }) => registration.id);
+    const concurrency = Math.min(
+      handlers.reduce((sum, { handler }) => sum + handler.concurrency, 0),
+      MAX_CONCURRENCY,
+    );
     this.#onChange = onChange;
-    this.#start = () => {
-      const runner: Runner = new Runner(
-        database,
-        [...concurrency.keys()],
-        Math.min(total, MAX_CONCURRENCY),
-        () => this.#retire(runner),
-      );
-      return runner;
-    };
+    this.#start = () => new Runner(database, ids, concurrency, (runner) => this.#retire(runner));
   }
 
   get ready(): boolean {

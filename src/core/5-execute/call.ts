@@ -3,38 +3,24 @@ import { ignore, RowcallError } from "../common/errors.ts";
 import type { Context, Queryable, RowEvent } from "../handler/define.ts";
 import type { ResolvedHandler } from "../handler/resolve.ts";
 
-/** What a handler is given. Its parts are made only if used, since most calls use few of them. */
-class CallContext implements Context {
-  declare db: Queryable;
-  declare log: Logger;
-  declare signal: AbortSignal;
-  readonly #call: Call;
+const lazy = (name: keyof Context): PropertyDescriptor => ({
+  enumerable: true,
+  get(this: CallContext) {
+    return CallContext.callOf(this)[name];
+  },
+});
+const [DB, LOG, SIGNAL] = [lazy("db"), lazy("log"), lazy("signal")];
 
-  // They are the object's own properties, so that `{ ...ctx }` keeps them.
-  static readonly #db = {
-    enumerable: true,
-    get(this: CallContext) {
-      return this.#call.db;
-    },
-  };
-  static readonly #log = {
-    enumerable: true,
-    get(this: CallContext) {
-      return this.#call.log;
-    },
-  };
-  static readonly #signal = {
-    enumerable: true,
-    get(this: CallContext) {
-      return this.#call.signal;
-    },
-  };
+/** What a handler is given. Its parts are made only if used, and are its own properties so that `{ ...ctx }` keeps them. */
+class CallContext {
+  readonly #call: Call;
+  static readonly callOf = (context: CallContext): Call => context.#call;
 
   constructor(call: Call) {
     this.#call = call;
-    Object.defineProperty(this, "db", CallContext.#db);
-    Object.defineProperty(this, "log", CallContext.#log);
-    Object.defineProperty(this, "signal", CallContext.#signal);
+    Object.defineProperty(this, "db", DB);
+    Object.defineProperty(this, "log", LOG);
+    Object.defineProperty(this, "signal", SIGNAL);
   }
 }
 
@@ -87,7 +73,7 @@ export class Call {
         reject(error);
       };
       try {
-        Promise.resolve(handler.call(this.#events, new CallContext(this))).then(() => {
+        Promise.resolve(handler.call(this.#events, new CallContext(this) as object as Context)).then(() => {
           this.ended = true;
           resolve();
         }, this.#fail);

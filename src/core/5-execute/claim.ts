@@ -1,11 +1,10 @@
 import { type EventColumns, readEvents } from "../1-capture/event.ts";
-import type { Shapes } from "../1-capture/shape.ts";
 import { PAGE_BYTES } from "../3-dispatch/cursor.ts";
 import type { Key } from "../3-dispatch/key.ts";
-import type { Item } from "../3-dispatch/pack.ts";
+import type { Dispatched, Item } from "../3-dispatch/pack.ts";
 import type { Delivery } from "../4-queue/graphile.ts";
 import { codeOf } from "../common/errors.ts";
-import type { Sql } from "../database/database.ts";
+import type { HandlerContext } from "../context.ts";
 
 /** The right to run a job, with its unfinished events, or as many of them as fit in a page. See rowcall.claim. */
 export interface Claim {
@@ -23,16 +22,20 @@ export const isTakeover = (error: unknown): boolean => codeOf(error) === "RC001"
 
 /** Resolves to undefined if the job is gone. */
 export async function claimJob(
-  sql: Sql,
-  shapes: Shapes,
-  { jobId, queueId, runner }: Delivery,
+  { sql, shapes, outages }: HandlerContext,
+  { jobId, queueId, runner, firstRun }: Delivery,
+  dispatched: Dispatched | undefined,
 ): Promise<Claim | undefined> {
+  const inMemory = firstRun && dispatched?.jobs.get(jobId);
+  if (inMemory)
+    return { jobId, claim: 0, crashes: 0, items: inMemory, keysRepeat: dispatched?.keysRepeat ?? true };
   // Someone else has put this one in the queue.
   if (!/^\d{1,18}$/.test(jobId)) return undefined;
-  const rows = await sql.rows<EventColumns>(
-    "select * from rowcall.claim($1, $2, $3, $4)",
-    [jobId, queueId, runner, PAGE_BYTES],
-    { name: "rowcall_claim", rowMode: "array" },
+  const values = [jobId, queueId, runner, PAGE_BYTES];
+  const options = { name: "rowcall_claim", rowMode: "array" } as const;
+  const rows = await outages.persist(
+    () => sql.rows<EventColumns>("select * from rowcall.claim($1, $2, $3, $4)", values, options),
+    isTakeover,
   );
   const state = rows.pop()?.[8] as Pick<Claim, "claim" | "crashes"> | undefined;
   const items = readEvents(rows, shapes).map((event, at) => {

@@ -1,43 +1,20 @@
 import pLimit from "p-limit";
-import type { Logger } from "pino";
 import { JOB_TARGET_MS, type JobSize } from "../3-dispatch/job-size.ts";
 import type { Key } from "../3-dispatch/key.ts";
 import type { Item } from "../3-dispatch/pack.ts";
 import { loggable } from "../common/logger.ts";
 import { sleep } from "../common/time.ts";
-import type { Database } from "../database/database.ts";
+import type { HandlerContext } from "../context.ts";
 import { withScope } from "../handler/built-in.ts";
 import type { Queryable, RowEvent } from "../handler/define.ts";
 import { requestedDelay } from "../handler/outcomes.ts";
-import type { ResolvedHandler } from "../handler/resolve.ts";
 import { admit, depthOf, loopError } from "./admit.ts";
 import { Call } from "./call.ts";
 import { type Claim, isTakeover } from "./claim.ts";
 import { toFailure } from "./failure.ts";
 import { autocommitDb, inTransaction, leaseLost, NotStarted } from "./handler-db.ts";
-import { Progress, type Saving } from "./progress.ts";
+import { type JobHome, Progress } from "./progress.ts";
 import { waitForTurn } from "./rate-limit.ts";
-
-/** Is told how one handler's calls go, for metrics. */
-export interface Observer {
-  called(ms: number): void;
-  handled(events: number): void;
-  failed(dead: boolean): void;
-}
-
-/** What all of a handler's jobs share. */
-export interface JobEnvironment extends Saving {
-  /** The pool that handlers use, where `sql` is the worker's own. */
-  database: Database;
-  handler: ResolvedHandler;
-  handlerId: number;
-  table: string;
-  workerId: string;
-  maxDepth: number;
-  logger: Logger;
-  observer: Observer | undefined;
-  jobSize: JobSize;
-}
 
 /** Most crashes are no event's fault, so a job's events run alone only when it has been through this many. */
 const ALONE_AFTER_CRASHES = 2;
@@ -49,7 +26,8 @@ const CHECK_EVERY_MS = 50;
 
 /** Runs one job's events in order. Each of them succeeds, fails or is handed back by itself. */
 export class Job {
-  readonly #env: JobEnvironment;
+  readonly #context: HandlerContext;
+  readonly #jobSize: JobSize;
   readonly #claim: Claim;
   readonly #progress: Progress;
   readonly #leaseHolds: () => boolean;
@@ -59,11 +37,12 @@ export class Job {
   readonly #unsavedKeys = new Set<Key>();
   #call: Call | undefined;
 
-  constructor(env: JobEnvironment, claim: Claim, leaseHolds: () => boolean) {
-    this.#env = env;
+  constructor(home: JobHome, claim: Claim, leaseHolds: () => boolean) {
+    this.#context = home.context;
+    this.#jobSize = home.jobSize;
     this.#claim = claim;
     this.#leaseHolds = leaseHolds;
-    this.#progress = new Progress(env, claim);
+    this.#progress = new Progress(home, claim);
   }
 
   /** Lets the running call finish, and hands the rest back. */
@@ -80,8 +59,7 @@ export class Job {
   /** Rejects only if what became of its events could not be saved. */
   async run(): Promise<void> {
     const { items, crashes } = this.#claim;
-    const { handler, jobSize } = this.#env;
-    const progress = this.#progress;
+    const [{ handler }, jobSize, progress] = [this.#context, this.#jobSize, this.#progress];
     const runsAlone = crashes >= ALONE_AFTER_CRASHES;
     const batchSize = runsAlone ? 1 : handler.batchSize;
     const startedAt = performance.now();
@@ -146,7 +124,7 @@ export class Job {
       // A request to back off is meant for the whole batch, unless it would be the end of one of its events.
       const backsOff =
         requestedDelay(error) !== undefined &&
-        items.every(({ attempts }) => attempts + 1 < this.#env.handler.attempts);
+        items.every(({ attempts }) => attempts + 1 < this.#context.handler.attempts);
       if (items.length > 1 && !backsOff) {
         const half = Math.ceil(items.length / 2);
         await this.#try(items.slice(0, half));
@@ -158,7 +136,8 @@ export class Job {
   }
 
   async #handle(items: readonly Item[], first: number, last: number): Promise<void> {
-    const { sql, handler, handlerId, table, maxDepth, observer } = this.#env;
+    const { sql, handler, registration, config, observer } = this.#context;
+    const { id: handlerId, table } = registration;
     const events: RowEvent[] = [];
     let cause: string | null = null;
     let repeatsKey = false;
@@ -173,7 +152,8 @@ export class Job {
       if (depthOf(item.event.cause) > depthOf(cause)) cause = item.event.cause;
     }
     if (events.length === 0) return;
-    if (cause !== null && depthOf(cause) >= maxDepth) throw await loopError(sql, cause, handlerId);
+    if (cause !== null && depthOf(cause) >= (config.maxDepth ?? 50))
+      throw await loopError(sql, cause, handlerId);
 
     if (handler.transaction) {
       await this.#progress.saveFailures();
@@ -181,8 +161,7 @@ export class Job {
       this.#unsavedKeys.clear();
       await this.#progress.checkpoint();
     }
-    if (handler.msPerEvent > 0)
-      await waitForTurn(sql, handlerId, events.length, handler.msPerEvent, this.#halted.signal);
+    if (handler.msPerEvent > 0) await waitForTurn(this.#context, events.length, this.#halted.signal);
     if (this.#mustStop(first)) throw new NotStarted("the job was halted");
 
     const calledAt = observer ? performance.now() : 0;
@@ -197,7 +176,7 @@ export class Job {
   }
 
   #invoke(events: RowEvent[], cause: string, first: number, last: number): Promise<void> {
-    const { database, handler, workerId, logger } = this.#env;
+    const { database, handler, workerId, logger } = this.#context;
     const call = new Call(events, logger);
     this.#call = call;
     const marks = { handler: handler.name, workerId, cause };
@@ -228,7 +207,7 @@ export class Job {
   }
 
   #fail(item: Item, error: unknown): void {
-    const { handler, logger, observer } = this.#env;
+    const { handler, logger, observer } = this.#context;
     const { key, index, event } = item;
     const failure = toFailure(handler, item, error, !this.#leaseHolds());
     const followers =

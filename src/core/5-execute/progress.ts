@@ -1,18 +1,15 @@
-import type { Packing } from "../3-dispatch/job-size.ts";
-import { type Sql, value } from "../database/database.ts";
-import type { Outages } from "../database/outages.ts";
+import type { JobSize, Packing } from "../3-dispatch/job-size.ts";
+import type { HandlerContext } from "../context.ts";
+import { value } from "../database/database.ts";
 import { type Claim, isTakeover } from "./claim.ts";
 import type { Failure } from "./failure.ts";
 
-/** What the progress of all of a handler's jobs is saved with. */
-export interface Saving {
-  sql: Sql;
-  outages: Outages;
-  /** Settling takes the handler's lock, so more than one at a time would only fill connections with waiting. */
-  oneAtATime<Result>(settle: () => Promise<Result>): Promise<Result>;
-  packing(): Packing;
-  /** A save may have made jobs. */
-  onQueued(): void;
+/** The slots among which a job runs. */
+export interface JobHome {
+  context: HandlerContext;
+  jobSize: JobSize;
+  /** Calls `settle` when it may. That resolves to whether it may have made jobs. */
+  settling(settle: (packing: Packing) => Promise<boolean>): Promise<void>;
 }
 
 /** What has become of one job's events, and the saving of that. Indexes count from 1, as in SQL. */
@@ -24,15 +21,15 @@ export class Progress {
   /** Set once the job is gone, or cannot be saved any more. Then `error` says why not. */
   lost = false;
   error: unknown;
-  readonly #saving: Saving;
+  readonly #home: JobHome;
   readonly #claim: Claim;
   readonly #failures: Failure[] = [];
   readonly #returned: number[] = [];
   readonly #skipped = new Set<number>();
   #writing: Promise<void> = Promise.resolve();
 
-  constructor(saving: Saving, claim: Claim) {
-    this.#saving = saving;
+  constructor(home: JobHome, claim: Claim) {
+    this.#home = home;
     this.#claim = claim;
     const last = claim.items.at(-1)?.index;
     // With no items, all its events were finished and only the settling was left.
@@ -77,29 +74,34 @@ export class Progress {
 
   /** Saves everything and frees the keys that the job is done with. */
   settle(): Promise<void> {
-    const { oneAtATime, packing, onQueued } = this.#saving;
     const failures = this.#failures.length > 0 ? JSON.stringify(this.#failures.splice(0)) : null;
     const outcome = [this.finished, failures, this.#returned.splice(0), this.returnFrom, [...this.#skipped]];
-    return this.#write(async () => {
-      const queued = await oneAtATime(() => this.#call("settle", ...outcome, this.#claim.claim, packing()));
+    const settle = async (packing: Packing): Promise<boolean> => {
+      const queued = await this.#call("settle", ...outcome, this.#claim.claim, packing);
       this.lost = queued === null;
-      if (queued !== false) onQueued();
-    });
+      return queued !== false;
+    };
+    return this.#write(() => this.#home.settling(settle));
   }
 
   /** Calls one of the SQL functions that take the job's id first. */
   #call(name: "progress" | "settle" | "note_start", ...values: unknown[]): Promise<unknown> {
     const places = values.map((_, at) => `$${at + 2}`).join(", ");
-    return value(this.#saving.sql, `select rowcall.${name}($1, ${places})`, [this.#claim.jobId, ...values], {
-      name: `rowcall_${name}`,
-    });
+    return value(
+      this.#home.context.sql,
+      `select rowcall.${name}($1, ${places})`,
+      [this.#claim.jobId, ...values],
+      {
+        name: `rowcall_${name}`,
+      },
+    );
   }
 
   /** Writes go one after another, each repeated until it works. */
   #write(send: () => Promise<unknown>): Promise<void> {
     this.#writing = this.#writing.then(async () => {
       if (this.lost) return;
-      await this.#saving.outages.persist(send, isTakeover).catch((error) => {
+      await this.#home.context.outages.persist(send, isTakeover).catch((error) => {
         this.lost = true;
         this.error = error;
       });

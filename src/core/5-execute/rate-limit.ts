@@ -1,20 +1,18 @@
 import { sleep } from "../common/time.ts";
-import type { Sql } from "../database/database.ts";
+import type { HandlerContext } from "../context.ts";
 import { NotStarted } from "./handler-db.ts";
 
 /** Waits until a handler's rate limit, which all workers share, allows this many events, or until `signal` aborts. */
 export async function waitForTurn(
-  sql: Sql,
-  handlerId: number,
+  { sql, registration, handler }: HandlerContext,
   events: number,
-  msPerEvent: number,
   signal: AbortSignal,
 ): Promise<void> {
   while (!signal.aborted) {
     const [turn] = await sql
       .rows<{ wait_ms: number; booked: boolean }>(
         "select * from rowcall.take_turn($1, $2, $3)",
-        [handlerId, events, msPerEvent],
+        [registration.id, events, handler.msPerEvent],
         { name: "rowcall_take_turn" },
       )
       .catch((cause) => {

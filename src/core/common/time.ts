@@ -18,6 +18,11 @@ export class Alarm {
   #rung = false;
   #wake: (() => void) | undefined;
 
+  /** It also rings when `signal` aborts. */
+  constructor(signal?: AbortSignal) {
+    signal?.addEventListener("abort", () => this.ring());
+  }
+
   ring(): void {
     this.#rung = true;
     this.#wake?.();

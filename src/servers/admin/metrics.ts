@@ -1,5 +1,5 @@
 import { Counter, Gauge, Histogram, Registry } from "prom-client";
-import type { Observer } from "../../core/5-execute/job.ts";
+import type { Observer } from "../../core/context.ts";
 import type { Overview } from "./contract.ts";
 
 /** Prometheus metrics. Counters are this process's; gauges are the database's, and so the same from every worker. */

@@ -46,7 +46,7 @@ async function inputOf(request: Request, rules: Rules): Promise<AnyRow> {
 
 /** The admin port: the health check, the metrics, the dashboard and what it calls. */
 export function adminRoutes(worker: WorkerCore, metrics: Metrics, token: string | undefined): Respond {
-  const { database } = worker.shared;
+  const { database } = worker.context;
   const overview = shared(() => readOverview(database));
   const ping = shared(() => database.rows("select", [], { timeoutMs: 3000 }));
 
