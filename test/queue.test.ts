@@ -3,6 +3,7 @@ import { Logger, makeWorkerUtils, runMigrations } from "graphile-worker";
 import { expect, onTestFinished, test } from "vitest";
 import { doctor, install, pause, RetryAfterError, removeHandler, resume } from "../src/index.ts";
 import { ALL_OPS, database, gate, range, recorder, sorted, until } from "./support/database.ts";
+import { filesIn } from "./support/project.ts";
 import { startProxy } from "./support/proxy.ts";
 
 const logger = new Logger(() => () => {});
@@ -37,6 +38,12 @@ test("an event that waits for a retry is a job, and bringing that forward runs i
   expect(events.map(({ attempt }) => attempt)).toEqual([2, 1, 1]);
   expect(job.flags).toMatchObject({ "handler:h": true, [`event:${events[0].id}`]: true });
   await expect.poll(() => db.sql("select from rowcall_jobs.jobs")).toEqual([]);
+});
+
+test("the manual's SQL retries a handler's events now", async () => {
+  const { db, values } = await withRetry();
+  await db.sql(filesIn("docs/handlers.md")["retry-now.sql"].replace("notify", "h"));
+  await expect.poll(values).toEqual(["first", "second", "third"]);
 });
 
 test.each(["completeJobs", "permanentlyFailJobs"])(
