@@ -1,7 +1,15 @@
 // Jobs and retries, as graphile-worker's own functions and view show them.
 import { Logger, makeWorkerUtils, runMigrations } from "graphile-worker";
 import { expect, onTestFinished, test } from "vitest";
-import { doctor, install, pause, RetryAfterError, removeHandler, resume } from "../src/index.ts";
+import {
+  defineHandler,
+  doctor,
+  install,
+  pause,
+  RetryAfterError,
+  removeHandler,
+  resume,
+} from "../src/index.ts";
 import { ALL_OPS, database, gate, range, recorder, sorted, until } from "./support/database.ts";
 import { filesIn } from "./support/project.ts";
 import { startProxy } from "./support/proxy.ts";
@@ -66,6 +74,28 @@ test("a retry that is put off by hand waits, and does not keep the worker from b
   await utils.rescheduleJobs([job.id], { runAt: new Date(Date.now() + 2 * HOUR_MS) });
   await worker.idle();
   expect(values()).toEqual([]);
+});
+
+test("retries that are due together run in batches again, once each", async () => {
+  const db = await database();
+  const batches = [];
+  const handler = defineHandler({
+    name: "h",
+    table: "t",
+    concurrency: 2,
+    handleBatch(events) {
+      if (events[0].attempt === 1) throw new RetryAfterError(HOUR_MS);
+      batches.push(events.map(({ row, attempt }) => attempt === 2 && row.id));
+    },
+  });
+  const worker = await db.start(handler, { logger: db.config.logger.child({}, { level: "error" }) });
+  await db.sql("insert into t select generate_series(1, 1000)");
+  await worker.idle();
+  await expect.poll(() => db.value("select count(*)::int from rowcall_jobs.jobs")).toBe(1000);
+  await db.sql(filesIn("docs/handlers.md")["retry-now.sql"].replace("notify", "h"));
+  await expect.poll(() => sorted(batches.flat())).toEqual(range(1000));
+  expect(batches.length).toBeLessThan(100);
+  await expect.poll(() => db.sql("select from rowcall_jobs.jobs")).toEqual([]);
 });
 
 test("a retry runs at its time with no poll", async () => {
@@ -230,6 +260,17 @@ test("the lease holds while every other connection of the worker is waiting", as
   );
   expect(db.logged(/lease has lapsed/)).toEqual([]);
   proxy.cut();
+});
+
+test("the lease holds while the queue's table is locked", async () => {
+  const { db, retry } = await withRetry({ leaseMs: 2000 });
+  await retry();
+  await (await db.connect()).query("begin; lock table rowcall_jobs._private_jobs");
+  const then = await db.value("select clock_timestamp()");
+  await until(() =>
+    db.value("select expires_at > $1::timestamptz + interval '5 s' from rowcall.worker", [then]),
+  );
+  expect(db.logged(/lease has lapsed/)).toEqual([]);
 });
 
 test("a query that waits too long is ended by the server, so that none pile up", async () => {

@@ -42,7 +42,7 @@ function retire(
 
 export async function forgetHandler(sql: Sql, { id, tableId }: Registration): Promise<void> {
   // Its jobs may still be locked by a worker that was killed.
-  await sql.rows("select rowcall.recover(null, '{}')");
+  await sql.rows("select rowcall.recover('{}')");
   await sql.rows(
     `with jobs as (delete from rowcall.job where handler_id = $1 returning queue_id)
      select rowcall.dequeue(array(select queue_id from jobs))`,

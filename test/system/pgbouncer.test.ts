@@ -1,7 +1,7 @@
 import { chmodSync } from "node:fs";
 import { expect, test } from "vitest";
 import { freePort } from "../../src/embedded/postgres.ts";
-import { doctor } from "../../src/index.ts";
+import { doctor, RetryAfterError } from "../../src/index.ts";
 import { database, range, recorder, sorted, until, withUrl } from "../support/database.ts";
 import { launch, project, WITH_EFFECTS } from "../support/project.ts";
 
@@ -52,4 +52,27 @@ test("a separate direct URL restores LISTEN", async () => {
   await expect.poll(() => sorted(ids())).toEqual(range(100));
   await worker.stop();
   expect(db.logs.filter(({ level }) => level >= 40)).toEqual([]);
+});
+
+test("behind PgBouncer, the server ends graphile-worker's queries too when they wait too long", async () => {
+  const db = await database();
+  const { handler, ids } = recorder({
+    handle: ({ attempt }) => attempt === 1 && Promise.reject(new RetryAfterError(3_600_000)),
+  });
+  const worker = await db.start(handler, { databaseUrl: await pooled(db) });
+  await db.sql("insert into t values (1)");
+  await worker.idle();
+  const blocker = await db.connect();
+  await blocker.query("begin; lock table rowcall_jobs._private_jobs in share mode");
+  const fetching = () =>
+    db.column(
+      "select pid from pg_stat_activity where datname = current_database() and wait_event_type = 'Lock' and query like 'with j as%'",
+    );
+  const [first] = await until(async () => (await fetching()).length > 0 && fetching());
+  await until(() => db.logged(/will be tried again.*statement timeout/).length > 0);
+  expect((await fetching()).filter((pid) => pid !== first).length).toBeLessThan(2);
+  await blocker.query("rollback");
+  await db.sql("select rowcall.retry_now()");
+  await expect.poll(ids).toEqual([1]);
+  await worker.stop();
 });

@@ -4,7 +4,7 @@ import { createServer } from "node:http";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
-import { database, until } from "../support/database.ts";
+import { database, range, recorder, sorted, until } from "../support/database.ts";
 import { launch, project, ROOT, typeCheck, withPackages } from "../support/project.ts";
 import { stripeAccount } from "../support/sources.ts";
 import {
@@ -104,6 +104,26 @@ describe.each(RELEASES)("from release $version", (entry) => {
       { attempt: 2, pid: worker.child.pid },
       { attempt: 3, pid: worker.child.pid },
     ]);
+  });
+
+  // At any moment, the old worker is likely to have made a job that it has yet to load.
+  test.each([1, 2, 3])("today's code takes over from a worker that is busy with retries (%i)", async () => {
+    const old = await import(join(release.dir, "dist/src/index.js"));
+    const db = await database();
+    let failing = true;
+    const { handler, ids } = recorder({
+      retry: { attempts: 1_000_000, backoffMs: 5 },
+      handle: () => failing && Promise.reject(new Error("down")),
+    });
+    const logger = db.config.logger.child({}, { level: "error" });
+    const oldWorker = await old.startWorker({ ...db.config, logger, handlers: [handler] });
+    const stopped = oldWorker.done.catch(({ code }) => code);
+    await db.sql("insert into t select generate_series(1, 50)");
+    await until(() => db.value("select count(*) > 500 from rowcall.failure"));
+    await db.start(handler, { logger });
+    failing = false;
+    await expect.poll(() => sorted(ids())).toEqual(range(50));
+    expect(await stopped).toBe("schema_too_new");
   });
 
   test("its examples compile, and pass their own tests", async () => {

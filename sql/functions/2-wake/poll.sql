@@ -1,5 +1,6 @@
--- One look for work: the handlers with something to read, those with any jobs, and a number that changes
--- whenever anything is captured.
+-- One look for work: the handlers with something to read, those that should ask the queue, and a number that
+-- changes whenever anything is captured. A handler should ask if a job of its is nearly due. So should a few whose
+-- jobs are for later, in case someone has brought one forward.
 create or replace function rowcall.poll(handlers int[]) returns json
 language plpgsql stable
 set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
@@ -15,7 +16,12 @@ begin
         or exists (select from rowcall.backfill b where b.handler_id = h.id and b.finished_at is null and b.error is null)
       )
     ),
-    'queued', array(select h from unnest(handlers) h where exists (select from rowcall.job where handler_id = h offset 0)),
+    'withJobs', array(
+      select h from (
+        select h, next, row_number() over (order by random()) as draw from unnest(handlers) h,
+          lateral (select run_at from rowcall.job where handler_id = h order by run_at limit 1) j(next)
+      ) j where next < now() + interval '2 s' or draw <= 5
+    ),
     'tip', (select last_value::text from rowcall.event_id)
   );
 end $$;

@@ -11,5 +11,5 @@ begin
   insert into rowcall.held (position, event_id, key, handler_id)
   select back + e.n, e.id, e.key, handler from unnest(event_ids, keys) with ordinality e(id, key, n);
 
-  perform rowcall.release(handler, array(select unnest(keys) except select unnest(rowcall.busy_keys(handler, keys))), packing);
+  perform rowcall.free_keys(handler, array(select unnest(keys) except select unnest(rowcall.busy_keys(handler, keys))), packing);
 end $$;

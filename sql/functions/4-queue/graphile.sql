@@ -12,7 +12,7 @@ begin
         'identifier', 'handler_' || h.id, 'payload', json_build_object('job', j.id::text), 'run_at', j.run_at,
         'priority', priority,
         'flags', array['handler_' || h.id, 'handler:' || h.name]
-          || case when j.attempts[1] > 0 and cardinality(j.event_ids) = 1 then array['event:' || j.event_ids[1]] end))
+          || case when rowcall.is_retry(j) then array['event:' || j.event_ids[1]] end))
       from rowcall.job j join rowcall.handler h on h.id = j.handler_id where j.id = any (job_ids)
     )) added
     where j.id = (added.payload->>'job')::bigint;
@@ -45,13 +45,13 @@ language sql as $$
   select from rowcall_jobs.reschedule_jobs(array(select queue_id from due), run_at => now())
 $$;
 
--- Removes these jobs from graphile-worker, unless they are locked.
-create or replace function rowcall.dequeue(queue_ids bigint[]) returns void
-language sql as $$ select from rowcall_jobs.complete_jobs(queue_ids) $$;
+-- Removes these jobs from graphile-worker, unless they are locked, and returns the ids of those that it removed.
+create or replace function rowcall.dequeue(queue_ids bigint[]) returns setof bigint
+language sql as $$ select id from rowcall_jobs.complete_jobs(queue_ids) $$;
 
 -- Runs after the functions are installed. It queues the jobs that a migration made.
 --
--- It also makes the one use of anything private. In graphile-worker 0.17 each add_jobs uses up a value of an
+-- It also touches one private thing. In graphile-worker 0.17 each add_jobs uses up a value of an
 -- int4 sequence, which a busy worker would exhaust in a few weeks, so that sequence is made to start over.
 create or replace function rowcall.prepare_queue() returns void
 language plpgsql as $$

@@ -9,6 +9,7 @@ begin
   select array_agg(id), array_agg(queue_id) into job_ids, former
   from (select id, queue_id from rowcall.job where id = any (job_ids) for update skip locked) j;
   if job_ids is null then return 0; end if;
-  perform rowcall.dequeue(former), rowcall.enqueue(job_ids, 1);
+  perform rowcall.dequeue(former);
+  perform rowcall.enqueue(job_ids, 1);
   return cardinality(job_ids);
 end $$;

@@ -4,7 +4,7 @@
 --
 -- Each claim has the next number, and only the latest may write to the job. Claim 0 needs no call: it belongs
 -- to the worker that dispatched the job, if the job's first run is there.
-create or replace function rowcall.claim(job_id bigint, queue_id bigint, runner text, max_bytes int)
+create or replace function rowcall.claim(job_id bigint, queue_id bigint, runner text, max_bytes int, packing json)
 returns table (id bigint, op "char", at bigint, shape text, row_text text, old_text text, origin text, cause text, state json)
 language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
@@ -13,7 +13,7 @@ declare
   j rowcall.job;
   runs int;
 begin
-  perform from rowcall.job job where job.id = job_id and job.queue_id = claim.queue_id for update;
+  select * into j from rowcall.job job where job.id = job_id and job.queue_id = claim.queue_id for update;
   if not found then return; end if;
   -- graphile-worker unlocks a job after four hours, even if its worker is still running it.
   select q.runs into runs from rowcall.in_queue(queue_id) q where q.runner = claim.runner;
@@ -21,8 +21,10 @@ begin
     raise exception 'another worker has this job' using errcode = 'RC001';
   end if;
 
+  if rowcall.is_retry(j) then j := rowcall.gather_retries(j, packing); end if;
   update rowcall.job job
-  set claim = job.claim + 1, run_at = least(run_at, now()), crashes = crashes + (runs > 1)::int,
+  set event_ids = j.event_ids, keys = j.keys, attempts = j.attempts,
+    claim = job.claim + 1, run_at = least(run_at, now()), crashes = crashes + (runs > 1)::int,
     noted_crashes = noted_crashes + noted_running::int, noted_running = false
   where job.id = job_id
   returning * into j;

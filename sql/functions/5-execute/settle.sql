@@ -96,5 +96,5 @@ begin
   if front is not null or kept_keys is not null then
     j.keys := array(select unnest(j.keys) except select unnest(kept_keys || failed_keys));
   end if;
-  return rowcall.release(handler, j.keys, packing) or front is not null;
+  return rowcall.free_keys(handler, j.keys, packing) or front is not null;
 end $$;

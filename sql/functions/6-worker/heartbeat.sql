@@ -1,15 +1,12 @@
--- Renews a worker's lease, and frees what is locked by runners that it no longer has. Returns the schema's
--- format, the worker's handlers as now registered, and the workers whose processes it can look for itself.
+-- Renews a worker's lease. Returns the schema's format, the worker's handlers as now registered, and the
+-- workers whose processes it can look for itself.
 --
 -- Every release calls this, and learns from `format` that it must stop, so the arguments never change.
 create or replace function rowcall.heartbeat(me rowcall.worker, lease_ms int, handlers int[]) returns json
 language plpgsql set jit = off as $$
-declare
-  freed int;
 begin
   if me.runners is null then return rowcall.heartbeat_of_format_1(me.id, lease_ms); end if;
 
-  freed := rowcall.unlock(array(select unnest(runners) from rowcall.worker where id = me.id except select unnest(me.runners)));
   insert into rowcall.worker (id, host, pid, pid_space, serves, runners, jobs, expires_at)
   values (me.id, me.host, me.pid, me.pid_space, me.serves, me.runners, me.jobs, clock_timestamp() + lease_ms * interval '1 ms')
   on conflict (id) do update
@@ -19,7 +16,6 @@ begin
 
   return json_build_object(
     'format', (select format from rowcall.installation),
-    'freed', freed,
     'handlers', array(
       select json_build_object('id', h.id, 'fingerprint', h.fingerprint, 'paused', h.paused,
         'abandoned', h.served and not h.id || ':' || h.fingerprint = any (me.serves) and rowcall.workers(h) = 0)

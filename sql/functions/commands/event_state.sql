@@ -4,7 +4,7 @@ create or replace function rowcall.event_state(handler int, e rowcall.event) ret
 language sql stable as $$
   select coalesce(
     (select 'dead' from rowcall.dead_letter d where d.event_id = e.id and d.handler_id = handler limit 1),
-    (select case when j.claim = 0 and j.attempts[array_position(j.event_ids, e.id)] > 0 then 'retrying' else 'running' end
+    (select case when rowcall.is_retry(j) then 'retrying' else 'running' end
       from rowcall.job j where j.handler_id = handler and e.id = any (j.event_ids[j.done + 1:]) limit 1),
     (select 'unread' from rowcall.cursor c where c.handler_id = handler and rowcall.is_unread(c, e.stream, e.xid, e.id)),
     (select 'waiting' from rowcall.held w where w.event_id = e.id and w.handler_id = handler limit 1),

@@ -27,7 +27,7 @@ begin
         insert into rowcall.receipt (handler_id, outcome, events, span, event_ids)
         select h, 'd', count(*), int8range(min(d.event_id), max(d.event_id), '[]'), array_agg(d.event_id) from unnest(batch) d;
       end if;
-      perform rowcall.release(h, array(select d.key from unnest(batch) d where d.holds_key), null);
+      perform rowcall.free_keys(h, array(select d.key from unnest(batch) d where d.holds_key), null);
       perform rowcall.hold(h, array_agg(d.event_id order by d.id), array_agg(d.key order by d.id))
       from unnest(batch) d where retry and not d.holds_key;
       return query select d.id from unnest(batch) d;

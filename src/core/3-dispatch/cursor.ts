@@ -82,12 +82,12 @@ export class Cursor {
   }
 
   /** How many of its jobs are ready in the queue, up to `most`, and the time until another is. */
-  queued(most: number): Promise<{ ready: number; nextMs: number | null } | null> {
+  readyJobs(most: number): Promise<{ ready: number; nextMs: number | null } | null> {
     return value(
       this.#sql,
-      "select rowcall.queued($1, $2, $3)",
+      "select rowcall.ready_jobs($1, $2, $3)",
       [...this.#handler, most],
-      this.#options("queued"),
+      this.#options("ready_jobs"),
     );
   }
 

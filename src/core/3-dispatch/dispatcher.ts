@@ -115,12 +115,12 @@ export class Dispatcher {
   /** Like #fromLog, it resolves to true if there may be more. */
   async #fromQueue(): Promise<boolean> {
     const most = this.#slots.free;
-    const queued = await this.#cursor.queued(most);
-    if (!queued) return false;
-    this.#wakeIn(queued.nextMs);
+    const jobs = await this.#cursor.readyJobs(most);
+    if (!jobs) return false;
+    this.#wakeIn(jobs.nextMs);
     // It asks even if none seems ready, since only graphile-worker knows of a job that someone has brought forward.
-    const started = await this.#slots.fill(Math.max(queued.ready, 1));
-    return queued.ready === most || started.length > queued.ready || this.#slots.free === 0;
+    const started = await this.#slots.fill(Math.max(jobs.ready, 1));
+    return jobs.ready === most || started.length > jobs.ready || this.#slots.free === 0;
   }
 
   async #fromLog(): Promise<boolean> {

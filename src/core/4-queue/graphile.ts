@@ -115,12 +115,13 @@ export class Runner {
     events.on("worker:getJob:error", ({ error }) => this.#answered(1, error));
     // It has no need to listen: dispatchers know of new jobs, and any migration that it hears of is the application's.
     events.on("pool:listen:success", ({ client }) => {
-      client.once("drain", () => client.query("unlisten *").catch(ignore));
+      if (database.direct) client.once("drain", () => client.query("unlisten *").catch(ignore));
     });
     events.once("pool:gracefulShutdown", () => {
       this.#stopping = true;
-      // The fetches that were waiting must go ahead for it to end, and each will be answered as empty.
-      this.#answered(this.#flags.splice(0).length - this.#fetches.length);
+      // Flags that are left will never be used. Fetches that wait must go ahead for it to end, and will find nothing.
+      if (this.#current) this.#current.unanswered += this.#fetches.length;
+      this.#answered(this.#flags.splice(0).length);
       for (const fetch of this.#fetches.splice(0)) fetch(this.#tasks);
       queueMicrotask(() => onStopping(this));
     });

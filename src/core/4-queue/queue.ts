@@ -13,6 +13,7 @@ const MAX_CONCURRENCY = 10_000;
  * workers free whatever is locked by a runner that no heartbeat lists, so a new one waits until it is listed.
  */
 export class Queue {
+  readonly #sql: Database;
   readonly #start: () => Runner;
   readonly #onChange: () => void;
   /** With those that are still finishing their jobs. */
@@ -33,6 +34,7 @@ export class Queue {
       handlers.reduce((sum, { handler }) => sum + handler.concurrency, 0),
       MAX_CONCURRENCY,
     );
+    this.#sql = database;
     this.#onChange = onChange;
     this.#start = () => new Runner(database, ids, concurrency, (runner) => this.#retire(runner));
   }
@@ -90,6 +92,8 @@ export class Queue {
     this.#onChange();
     void this.answered()
       .then(() => runner.stop())
+      // If this fails, rowcall.check_jobs finds what it left locked.
+      .then(() => this.#sql.rows("select rowcall.unlock($1)", [[runner.id]]).catch(ignore))
       .then(() => {
         this.#runners.delete(runner);
         this.#onChange();

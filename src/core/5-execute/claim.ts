@@ -1,5 +1,6 @@
 import { type EventColumns, readEvents } from "../1-capture/event.ts";
 import { PAGE_BYTES } from "../3-dispatch/cursor.ts";
+import type { Packing } from "../3-dispatch/job-size.ts";
 import type { Key } from "../3-dispatch/key.ts";
 import type { Dispatched, Item } from "../3-dispatch/pack.ts";
 import type { Delivery } from "../4-queue/graphile.ts";
@@ -24,6 +25,7 @@ export const isTakeover = (error: unknown): boolean => codeOf(error) === "RC001"
 export async function claimJob(
   { sql, shapes, outages }: HandlerContext,
   { jobId, queueId, runner, firstRun }: Delivery,
+  packing: Packing,
   dispatched: Dispatched | undefined,
 ): Promise<Claim | undefined> {
   const inMemory = firstRun && dispatched?.jobs.get(jobId);
@@ -31,12 +33,19 @@ export async function claimJob(
     return { jobId, claim: 0, crashes: 0, items: inMemory, keysRepeat: dispatched?.keysRepeat ?? true };
   // Someone else has put this one in the queue.
   if (!/^\d{1,18}$/.test(jobId)) return undefined;
-  const values = [jobId, queueId, runner, PAGE_BYTES];
-  const options = { name: "rowcall_claim", rowMode: "array" } as const;
-  const rows = await outages.persist(
-    () => sql.rows<EventColumns>("select * from rowcall.claim($1, $2, $3, $4)", values, options),
-    isTakeover,
-  );
+  let tries = 0;
+  const send = (): Promise<EventColumns[]> =>
+    sql.rows(
+      "select * from rowcall.claim($1, $2, $3, $4, $5)",
+      [jobId, queueId, runner, PAGE_BYTES, packing],
+      {
+        name: "rowcall_claim",
+        rowMode: "array",
+        // A very large row may need longer than the usual limit.
+        timeoutMs: tries++ > 0 ? 120_000 : undefined,
+      },
+    );
+  const rows = await outages.persist(send, isTakeover);
   const state = rows.pop()?.[8] as Pick<Claim, "claim" | "crashes"> | undefined;
   const items = readEvents(rows, shapes).map((event, at) => {
     const [index, key, attempts, crashes] = (rows[at] as EventColumns)[8] as [number, Key, number, number];

@@ -77,9 +77,9 @@ export class Progress {
     const failures = this.#failures.length > 0 ? JSON.stringify(this.#failures.splice(0)) : null;
     const outcome = [this.finished, failures, this.#returned.splice(0), this.returnFrom, [...this.#skipped]];
     const settle = async (packing: Packing): Promise<boolean> => {
-      const queued = await this.#call("settle", ...outcome, this.#claim.claim, packing);
-      this.lost = queued === null;
-      return queued !== false;
+      const madeJobs = await this.#call("settle", ...outcome, this.#claim.claim, packing);
+      this.lost = madeJobs === null;
+      return madeJobs !== false;
     };
     return this.#write(() => this.#home.settling(settle));
   }

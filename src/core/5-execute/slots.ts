@@ -77,7 +77,8 @@ export class Slots {
     this.started++;
     let bytes = 0;
     try {
-      const claim = await claimJob(this.context, delivery, dispatched);
+      const packing = this.jobSize.packing(this.context.handler.concurrency);
+      const claim = await claimJob(this.context, delivery, packing, dispatched);
       if (!claim) return;
       for (const { event } of claim.items) bytes += sizeOf(event);
       this.#bytes += bytes;

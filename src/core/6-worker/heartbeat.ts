@@ -7,12 +7,12 @@ import { Alarm } from "../common/time.ts";
 import type { WorkerContext } from "../context.ts";
 import { type Database, value } from "../database/database.ts";
 import { checkFormat, requireInstalled } from "../install/schema.ts";
+import { checkJobs } from "./check-jobs.ts";
 import type { Lease } from "./lease.ts";
 import { hasExited, pidSpace } from "./processes.ts";
 
 interface Reply {
   format: number;
-  freed: number;
   handlers: { id: number; fingerprint: string; paused: boolean; abandoned: boolean }[];
   neighbours: { id: string; pid: number }[];
 }
@@ -44,6 +44,7 @@ export class Heartbeat {
   readonly #self = { host: hostname(), pid: process.pid, pid_space: pidSpace() };
   readonly #oneAtATime = pLimit(1);
   #recoverAfter = 0;
+  #checking: Promise<void> | undefined;
 
   constructor(worker: BeatingWorker) {
     const { database, workerId, lease } = worker.context;
@@ -111,7 +112,25 @@ export class Heartbeat {
     queue.listed(me.runners);
     for (const slots of handlers) this.#follow(slots, reply);
     if (hadNoRoom.some(({ free }) => free > 0)) this.#worker.onWork();
-    if (performance.now() >= this.#recoverAfter) await this.#recover(reply, me.runners);
+    if (performance.now() < this.#recoverAfter) return;
+
+    const gone = reply.neighbours.filter(({ pid }) => hasExited(pid)).map(({ id }) => id);
+    this.#recovered(
+      await value(this.#sql, "select rowcall.recover($1)", [gone], { name: "rowcall_recover" }),
+    );
+    // This may wait for the queue, so it takes another connection, and the next beat does not wait for it.
+    if (context.stopping.aborted) return;
+    this.#checking ??= checkJobs(context, queue, handlers, me.runners)
+      .then((jobs) => this.#recovered(jobs), context.outages.report)
+      .finally(() => {
+        this.#checking = undefined;
+      });
+  }
+
+  #recovered(jobs: number): void {
+    if (jobs === 0) return;
+    this.#worker.context.logger.info(`Recovered ${jobs} unfinished ${jobs === 1 ? "job" : "jobs"}.`);
+    this.#worker.onWork();
   }
 
   #follow(slots: Slots, { handlers }: Reply): void {
@@ -129,31 +148,5 @@ export class Heartbeat {
     }
     this.replaced.set(slots, state?.abandoned ?? false);
     if (state?.abandoned) this.#worker.onAbandoned(slots);
-  }
-
-  async #recover(reply: Reply, runners: string[]): Promise<void> {
-    const { context, queue, handlers } = this.#worker;
-    const { freed, unstarted } = await value<{ freed: number; unstarted: string[] }>(
-      this.#sql,
-      "select rowcall.recover($1, $2)",
-      [context.workerId, reply.neighbours.filter(({ pid }) => hasExited(pid)).map(({ id }) => id)],
-      { name: "rowcall_recover" },
-    );
-    const recovered = (jobs: number): void => {
-      if (jobs === 0) return;
-      context.logger.info(`Recovered ${jobs} unfinished ${jobs === 1 ? "job" : "jobs"}.`);
-      this.#worker.onWork();
-    };
-    recovered(reply.freed + freed);
-
-    // A job that has not started once the queue has answered never will. The next beat does not wait for this.
-    const requeue = async (): Promise<number> => {
-      const lost = unstarted.filter((id) => !handlers.some(({ jobs }) => jobs.has(id)));
-      if (lost.length === 0 || context.stopping.aborted) return 0;
-      const stillMine =
-        "select j.id from rowcall.job j, rowcall.in_queue(j.queue_id) q where j.id = any ($1) and q.runner = any ($2)";
-      return value(context.sql, `select rowcall.requeue(array(${stillMine}))`, [lost, runners]);
-    };
-    queue.answered().then(requeue).then(recovered, context.outages.report);
   }
 }

@@ -154,13 +154,13 @@ export class WorkerCore {
     // Polls can be milliseconds apart, and little reaches the queue without this worker knowing.
     const asksQueue = performance.now() - this.#askedQueueAt > Math.min(config.pollMs ?? 1000, 1000) / 2;
     if (asksQueue) this.#askedQueueAt = performance.now();
-    type Found = { unread: number[]; queued: number[]; tip: string };
+    type Found = { unread: number[]; withJobs: number[]; tip: string };
     const found = await value<Found>(sql, "select rowcall.poll($1)", [[...open.keys()]], {
       name: "rowcall_poll",
     }).catch(outages.report);
     if (!found) return undefined;
     for (const id of found.unread) open.get(id)?.dispatcher.wake("log");
-    for (const id of asksQueue ? found.queued : []) open.get(id)?.dispatcher.wake("queue");
+    for (const id of asksQueue ? found.withJobs : []) open.get(id)?.dispatcher.wake("queue");
     // What they knew of already may have been waiting for the lease, or for a runner.
     for (const { dispatcher } of open.values()) dispatcher.wake();
     this.#polledAt = performance.now();

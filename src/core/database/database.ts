@@ -3,7 +3,7 @@ import type { CoreConfig } from "../common/config.ts";
 import { ignore, RowcallError } from "../common/errors.ts";
 import { ConnectionLimit } from "./connection-limit.ts";
 import { explainConnection, explainQuery } from "./explain.ts";
-import { configOf, copyPool, makePool, OWN_TYPES, patienceMs } from "./pools.ts";
+import { begin, configOf, copyPool, limitEachQuery, makePool, OWN_TYPES, patienceMs } from "./pools.ts";
 
 export interface QueryOptions {
   /** Prepares the statement under this name, if the connection is direct. */
@@ -87,7 +87,9 @@ export class Database implements Sql {
     // Behind a pooler, a session's settings would pass to other clients.
     const settings = `set default_transaction_isolation = 'read committed'; set statement_timeout = ${timeoutMs ?? "default"}`;
     const changes = { max, application_name: `rowcall ${name}`, query_timeout: patienceMs(timeoutMs) };
-    const pool = copyPool(this.pool, changes, direct ? settings : undefined);
+    const pool = copyPool(this.pool, changes, (client) =>
+      direct ? client.query(settings) : timeoutMs && limitEachQuery(client, timeoutMs),
+    );
     return new Database(pool, { owned: true, direct, ready: direct, timeoutMs });
   }
 
@@ -130,11 +132,8 @@ export class Database implements Sql {
     use: (sql: Sql) => Promise<Result>,
     { timeoutMs = this.#traits.timeoutMs, rollBack = false }: { timeoutMs?: number; rollBack?: boolean } = {},
   ): Promise<Result> {
-    const limits = timeoutMs
-      ? `set local statement_timeout = ${timeoutMs}; set local idle_in_transaction_session_timeout = ${timeoutMs}`
-      : "";
     return this.#lend(timeoutMs, async (sql) => {
-      await sql.rows(`begin isolation level read committed; ${limits}`);
+      await sql.rows(begin(timeoutMs));
       const result = await use(sql);
       await sql.rows(rollBack ? "rollback" : "commit");
       return result;

@@ -56,12 +56,16 @@ export function makePool(config: CoreConfig): pg.Pool {
 export const configOf = ({ options }: pg.Pool): pg.PoolConfig => ({ ...options, password: options.password });
 
 /** Another pool that connects as this one does, with whatever the application runs on a new connection, and then `setUp`. */
-export function copyPool(pool: pg.Pool, changes: pg.PoolConfig, setUp?: string): pg.Pool {
+export function copyPool(
+  pool: pg.Pool,
+  changes: pg.PoolConfig,
+  setUp: (client: pg.ClientBase) => unknown,
+): pg.Pool {
   const onConnect = async (client: pg.ClientBase): Promise<void> => {
     client.on("error", ignore);
     await pool.options.onConnect?.(client);
     for (const listener of pool.listeners("connect")) await listener.call(pool, client);
-    if (setUp) await client.query(setUp);
+    await setUp(client);
   };
   // A pool from a driver that extends pg has a class of client of its own.
   const { Client } = pool as Pick<pg.PoolConfig, "Client">;
@@ -76,4 +80,29 @@ export function copyPool(pool: pg.Pool, changes: pg.PoolConfig, setUp?: string):
   });
   // graphile-worker warns of a pool with no such listener.
   return copy.on("connect", ignore);
+}
+
+/** Opens a read committed transaction, in which the server ends any statement or wait that outlasts `timeoutMs`. */
+export const begin = (timeoutMs: number | undefined): string =>
+  `begin isolation level read committed${timeoutMs ? `; set local statement_timeout = ${timeoutMs}; set local idle_in_transaction_session_timeout = ${timeoutMs}` : ""}`;
+
+/**
+ * Gives a library's queries the same limit where a session cannot keep one, by putting each in a transaction.
+ * A LISTEN is undone, since it would stay behind on a server connection that the pooler lends to others.
+ */
+export function limitEachQuery(client: pg.ClientBase, timeoutMs: number): void {
+  const send = client.query.bind(client);
+  const query = async (given: string | pg.QueryConfig, values?: unknown[]): Promise<unknown> => {
+    // Rowcall's own come with their transaction.
+    if (typeof given === "object" && given.types === OWN_TYPES) return send(given);
+    await send(begin(timeoutMs));
+    const result = await send(given, values).catch((error) =>
+      send("rollback")
+        .catch(ignore)
+        .then(() => Promise.reject(error)),
+    );
+    await send("unlisten *; commit");
+    return result;
+  };
+  Object.assign(client, { query });
 }

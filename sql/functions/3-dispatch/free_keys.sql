@@ -3,7 +3,7 @@
 --
 -- `packing` is a Packing from src/core/3-dispatch/job-size.ts. Only a worker knows what suits its handler, so
 -- other callers give none, and a worker splits a job that proves too large.
-create or replace function rowcall.release(handler int, keys bigint[], packing json) returns boolean
+create or replace function rowcall.free_keys(handler int, keys bigint[], packing json) returns boolean
 language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
 as $$
