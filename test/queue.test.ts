@@ -98,6 +98,35 @@ test("retries that are due together run in batches again, once each", async () =
   await expect.poll(() => db.sql("select from rowcall_jobs.jobs")).toEqual([]);
 });
 
+test("a live event does not read the retries that are waiting", async () => {
+  const db = await database();
+  const { handler, ids } = recorder({
+    handle: ({ row }) => row.id > 0 && Promise.reject(new RetryAfterError(HOUR_MS)),
+  });
+  await install({ ...db.config, handlers: [handler] });
+  await db.sql("alter table rowcall.job set (autovacuum_enabled = off)");
+  await db.sql("vacuum analyze");
+  const quiet = { logger: db.config.logger.child({}, { level: "error" }), pollMs: HOUR_MS, leaseMs: HOUR_MS };
+  const worker = await db.start(handler, quiet);
+  await db.listening();
+  await db.sql("insert into t select generate_series(1, 3000)");
+  await until(async () => (await db.value("select count(*)::int from rowcall.failure")) === 3000);
+  for (const id of range(100))
+    await db.sql(`insert into t values (${-id})`).then(() => until(() => ids().includes(-id)));
+  await worker.stop();
+
+  // A backend reports what it has read as it exits.
+  await until(() =>
+    db.value(
+      "select count(*) = 0 from pg_stat_activity where datname = current_database() and application_name like 'rowcall%'",
+    ),
+  );
+  const read =
+    "select sum(seq_tup_read + idx_tup_fetch)::int from pg_stat_user_tables where relname in ('job', '_private_jobs')";
+  await until(async () => (await db.value(read)) > 3000);
+  expect(await db.value(read)).toBeLessThan((100 * 3000) / 4);
+});
+
 test("a retry runs at its time with no poll", async () => {
   const { values } = await withRetry({ pollMs: HOUR_MS, leaseMs: HOUR_MS }, 1000);
   await expect.poll(values).toEqual(["first", "second", "third"]);

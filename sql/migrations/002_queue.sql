@@ -27,7 +27,8 @@ alter table rowcall.job
   add claim int not null default 0,               -- see rowcall.claim
   add only_key bigint generated always as (case when keys[1] = all (keys) then keys[1] end) stored;
 create index job_by_time on rowcall.job (handler_id, run_at);
-create index job_by_key on rowcall.job (handler_id, only_key);
+-- As with the log's indexes, a query can be written to fit just one of these.
+create index job_by_key on rowcall.job (only_key, (handler_id + 0));
 
 create index dead_letter_by_key on rowcall.dead_letter (handler_id, key) where holds_key;
 

@@ -3,6 +3,7 @@ import { mkdtempSync, readdirSync, rmSync } from "node:fs";
 import { createServer } from "node:http";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
+import { pino } from "pino";
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { database, range, recorder, sorted, until } from "../support/database.ts";
 import { launch, project, ROOT, typeCheck, withPackages } from "../support/project.ts";
@@ -106,20 +107,24 @@ describe.each(RELEASES)("from release $version", (entry) => {
     ]);
   });
 
-  // At any moment, the old worker is likely to have made a job that it has yet to load.
-  test.each([1, 2, 3])("today's code takes over from a worker that is busy with retries (%i)", async () => {
+  test("a worker that has made a job and not yet loaded it does not keep that job's keys waiting", async () => {
     const old = await import(join(release.dir, "dist/src/index.js"));
     const db = await database();
     let failing = true;
     const { handler, ids } = recorder({
-      retry: { attempts: 1_000_000, backoffMs: 5 },
+      retry: { attempts: 1_000_000, backoffMs: () => 5 },
       handle: () => failing && Promise.reject(new Error("down")),
     });
     const logger = db.config.logger.child({}, { level: "error" });
-    const oldWorker = await old.startWorker({ ...db.config, logger, handlers: [handler] });
+    const loggedByOld = [];
+    const oldLogger = pino({}, { write: (line) => loggedByOld.push(line) });
+    const oldWorker = await old.startWorker({ ...db.config, logger: oldLogger, handlers: [handler] });
     const stopped = oldWorker.done.catch(({ code }) => code);
-    await db.sql("insert into t select generate_series(1, 50)");
-    await until(() => db.value("select count(*) > 500 from rowcall.failure"));
+    // This stretches that moment until the upgrade.
+    await db.sql(
+      "alter function rowcall.load rename to out_of_reach; insert into t select generate_series(1, 50)",
+    );
+    await until(() => loggedByOld.some((line) => line.includes("rowcall.load")));
     await db.start(handler, { logger });
     failing = false;
     await expect.poll(() => sorted(ids())).toEqual(range(50));

@@ -5,7 +5,7 @@
 -- lock on the rows. It sends at most `size` rows and looks at a bounded number, however few match.
 create or replace function rowcall.backfill_step(handler int, size int) returns void
 language plpgsql
-set jit = off set lock_timeout = '100ms'
+set jit = off set enable_seqscan = on set lock_timeout = '100ms'
 set datestyle = 'ISO' set timezone = 'UTC' set intervalstyle = 'postgres' set extra_float_digits = 1
 set bytea_output = 'hex'
 as $$

@@ -7,8 +7,8 @@ begin
   keys := array_remove(keys, null);
   if keys = '{}' then return keys; end if;
   return array(
-    (select unnest(keys) intersect select unnest(j.keys) from rowcall.job j where j.handler_id = handler and j.only_key is null)
-    union all select j.only_key from rowcall.job j where j.handler_id = handler and j.only_key = any (keys)
+    (select unnest(keys) intersect select unnest(j.keys) from rowcall.job j where j.handler_id + 0 = handler and j.only_key is null)
+    union all select j.only_key from rowcall.job j where j.handler_id + 0 = handler and j.only_key = any (keys)
     union all select d.key from rowcall.dead_letter d where d.handler_id = handler and d.holds_key and d.key = any (keys)
   );
 end $$;

@@ -4,19 +4,21 @@
 -- The first flag lets a worker ask for one handler's jobs. The others let people find a retry.
 create or replace function rowcall.enqueue(job_ids bigint[], priority int) returns void
 language plpgsql as $$
+declare
+  queue_ids jsonb;
 begin
-  if cardinality(job_ids) > 0 then
-    update rowcall.job j set queue_id = added.id
-    from rowcall_jobs.add_jobs(array(
-      select json_populate_record(null::rowcall_jobs.job_spec, json_build_object(
-        'identifier', 'handler_' || h.id, 'payload', json_build_object('job', j.id::text), 'run_at', j.run_at,
-        'priority', priority,
-        'flags', array['handler_' || h.id, 'handler:' || h.name]
-          || case when rowcall.is_retry(j) then array['event:' || j.event_ids[1]] end))
-      from rowcall.job j join rowcall.handler h on h.id = j.handler_id where j.id = any (job_ids)
-    )) added
-    where j.id = (added.payload->>'job')::bigint;
-  end if;
+  if coalesce(job_ids, '{}') = '{}' then return; end if;
+  -- There is no join here, so that however stale the statistics are, no plan reads the jobs that are waiting.
+  select jsonb_object_agg(added.payload->>'job', added.id) into queue_ids
+  from rowcall_jobs.add_jobs(array(
+    select json_populate_record(null::rowcall_jobs.job_spec, json_build_object(
+      'identifier', 'handler_' || j.handler_id, 'payload', json_build_object('job', j.id::text), 'run_at', j.run_at,
+      'priority', priority,
+      'flags', array['handler_' || j.handler_id, (select 'handler:' || name from rowcall.handler where id = j.handler_id)]
+        || case when rowcall.is_retry(j) then array['event:' || j.event_ids[1]] end))
+    from rowcall.job j where j.id = any (job_ids)
+  )) added;
+  update rowcall.job set queue_id = (queue_ids->>id::text)::bigint where id = any (job_ids);
 end $$;
 
 -- What graphile-worker has for a job: one row, or none if it has been removed or has failed for good.

@@ -5,7 +5,7 @@
 -- queue's reply was lost or is still on its way.
 create or replace function rowcall.check_jobs(me text, handlers int[]) returns json
 language plpgsql
-set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
+set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
 as $$
 declare
   lost bigint[];
@@ -23,12 +23,10 @@ begin
     ) j
     left join lateral (select * from rowcall.in_queue(j.queue_id) offset 0) q on true
   ), moved as (
-    update rowcall.job j set run_at = n.queued_for
-    from (
-      select j.id, n.queued_for from next n join rowcall.job j on j.id = n.id
-      where n.runner is null and n.queued_for <> n.run_at for update of j skip locked
-    ) n
-    where j.id = n.id
+    update rowcall.job j set run_at = (select queued_for from next where id = j.id)
+    where id = any (array(
+      select id from rowcall.job where id = any (array(select id from next where runner is null and queued_for <> run_at))
+      for update skip locked))
   )
   select array_agg(id) filter (where queued_for is null or (runner is not null and worker is null)),
     coalesce(array_agg(id) filter (where worker = me), '{}')

@@ -84,8 +84,10 @@ export class Database implements Sql {
   /** Up to `max` more connections, which no handler can use up or change, and whose every query has a time limit. */
   reserve(name: string, max: number, timeoutMs?: number): Database {
     const { direct } = this;
-    // Behind a pooler, a session's settings would pass to other clients.
-    const settings = `set default_transaction_isolation = 'read committed'; set statement_timeout = ${timeoutMs ?? "default"}`;
+    // Behind a pooler, a session's settings would pass to other clients. Scans are discouraged, since a plan that is
+    // prepared while the queue is empty is still in use when it is long.
+    const settings = `set default_transaction_isolation = 'read committed'; set statement_timeout = ${timeoutMs ?? "default"};
+      set enable_seqscan = off; set jit = off`;
     const changes = { max, application_name: `rowcall ${name}`, query_timeout: patienceMs(timeoutMs) };
     const pool = copyPool(this.pool, changes, (client) =>
       direct ? client.query(settings) : timeoutMs && limitEachQuery(client, timeoutMs),
