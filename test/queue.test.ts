@@ -10,6 +10,7 @@ import {
   removeHandler,
   resume,
 } from "../src/index.ts";
+import { withAdmin } from "./support/admin.ts";
 import { ALL_OPS, database, gate, range, recorder, sorted, until } from "./support/database.ts";
 import { filesIn } from "./support/project.ts";
 import { startProxy } from "./support/proxy.ts";
@@ -213,11 +214,14 @@ test("a job that is locked for a worker that never heard of it is run", async ()
 test("when the queue fails, the worker says so, and goes on once it works", async () => {
   const db = await database();
   const { handler, ids } = recorder();
-  await db.start(handler);
+  const { call } = await withAdmin(db, handler);
   await db.sql(`create function refuse() returns trigger language plpgsql as 'begin raise ''out of order''; end';
     create trigger refuse before update on rowcall_jobs._private_jobs for each row execute function refuse();
     insert into t values (1)`);
   await until(() => db.logged(/will be tried again: out of order/).length > 0);
+  await expect
+    .poll(() => call("/healthz"))
+    .toMatchObject({ status: 503, text: expect.stringContaining("queue keeps failing") });
   await db.sql("drop function refuse cascade");
   await expect.poll(ids).toEqual([1]);
 });

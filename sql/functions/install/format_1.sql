@@ -1,8 +1,8 @@
 -- What a worker of release 0.1 needs to finish the jobs that it had at the upgrade.
 
--- Answers its heartbeat. Such a worker stops renewing its lease as soon as it sees a later format. A slow call
--- would then be taken over while it was still running. So for up to five minutes after the upgrade, while the
--- worker still has jobs, it is told only that its handlers are paused.
+-- Answers its heartbeat. Such a worker stops renewing its lease as soon as it sees a later format, and a slow
+-- call would then be taken over while it was still running. So for up to five minutes after the upgrade, while
+-- the worker still has jobs, it is told only that its handlers are paused.
 create or replace function rowcall.heartbeat_of_format_1(worker_id text, lease_ms int) returns json
 language sql as $$
   with finishing as (

@@ -22,6 +22,9 @@ export class Queue {
   #newest: { runner: Runner; listed: boolean } | undefined;
   #next: { requests: Request[]; answered: Promise<void> } | undefined;
   #stopped = false;
+  /** Runners in a row that failed soon after their start. Each doubles the wait for the next. */
+  #failures = 0;
+  #startsAt = 0;
 
   /** `onChange` is called when `runners` would give another list. */
   constructor(
@@ -43,9 +46,13 @@ export class Queue {
     return this.#newest?.listed === true;
   }
 
+  get failing(): boolean {
+    return this.#failures >= 5 && !this.ready;
+  }
+
   /** The names for a heartbeat to list. It starts a runner if there is none. */
   runners(): string[] {
-    if (!this.#newest && !this.#stopped) {
+    if (!this.#newest && !this.#stopped && performance.now() >= this.#startsAt) {
       this.#newest = { runner: this.#start(), listed: false };
       this.#runners.add(this.#newest.runner);
     }
@@ -89,7 +96,10 @@ export class Queue {
     if (this.#newest?.runner !== runner) return;
     this.#newest = undefined;
     if (this.#stopped) return;
-    this.#onChange();
+    this.#failures = performance.now() - this.#startsAt < 10_000 ? this.#failures + 1 : 0;
+    const waitMs = Math.min(25 * 2 ** this.#failures, 5000);
+    this.#startsAt = performance.now() + waitMs;
+    setTimeout(this.#onChange, waitMs + 2).unref();
     void this.answered()
       .then(() => runner.stop())
       // If this fails, rowcall.check_jobs finds what it left locked.

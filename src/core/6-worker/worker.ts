@@ -76,6 +76,7 @@ export class WorkerCore {
     const isLate = (since: number | undefined): boolean =>
       since !== undefined && performance.now() - since > lease.ms;
     if (!lease.held) return "The worker has no lease.";
+    if (this.queue.failing) return "The queue keeps failing.";
     if (this.stranded)
       return `No worker runs ${this.stranded.name} as it is installed. Run \`rowcall install\`.`;
     const stepStuck = this.handlers.some(({ open, dispatcher }) => open && isLate(dispatcher.stepSince));
