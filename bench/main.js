@@ -10,7 +10,7 @@ import { chart } from "./chart.js";
 import { dashboard } from "./measures/dashboard.js";
 import { backlog, million, ordered, waiting } from "./measures/drain.js";
 import { imports } from "./measures/import.js";
-import { isolation } from "./measures/isolation.js";
+import { isolation, overtaking } from "./measures/isolation.js";
 import { idle, steady } from "./measures/latency.js";
 import { rest } from "./measures/rest.js";
 import { attended, unattended } from "./measures/writes.js";
@@ -25,6 +25,7 @@ const MEASURES = {
   attended,
   million,
   isolation,
+  overtaking,
   waiting,
   rest,
   imports,

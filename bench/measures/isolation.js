@@ -54,3 +54,19 @@ export const isolation = {
     },
   ],
 };
+
+export const overtaking = {
+  title: "A handler that waits 500 ms, with 100,000 events behind a failing key",
+  columns: ["first event ms"],
+  entries: {
+    "A healthy key's event, just after them": (server) =>
+      withArena(server, "Rowcall", { order: { by: ["key"] }, waitMs: 500 }, async (arena) => {
+        const consumer = await arena.start();
+        await arena.fill(ROWS, "-1");
+        return {
+          "first event ms": (await timeLive(arena, consumer, { rows: 1, perSecond: 1000 }))["p50 ms"],
+        };
+      }),
+  },
+  targets: () => [],
+};
