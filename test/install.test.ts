@@ -1,4 +1,5 @@
 import { Logger, run as runGraphile } from "graphile-worker";
+import pg from "pg";
 import { expect, test } from "vitest";
 import { doctor, install, removeHandler, renameHandler, runOnce, status, uninstall } from "../src/index.ts";
 import { ALL_OPS, database, range, recorder, sorted, T, until, withUrl } from "./support/database.ts";
@@ -327,4 +328,19 @@ test("a monitoring role can be given the two views, and still cannot read the lo
   await expect(monitor.query("select * from rowcall.read(1, '', 1, 1, null)")).rejects.toThrow(
     "permission denied",
   );
+});
+
+test("a worker's own connections take the role that the application's pool sets as it connects", async () => {
+  const db = await database();
+  const login = `${db.name}_login`;
+  await db.admin(`create role ${login} login noinherit password 'secret' in role ${db.name}`);
+  const pool = new pg.Pool({ connectionString: withUrl(db.url, { username: login }), max: 1 });
+  pool.on("connect", (client) => client.query(`set role ${db.name}`));
+  const { handler, ids } = recorder({ transaction: true });
+  const worker = await db.start(handler, { pool, notify: false });
+  await db.sql("insert into t values (1)");
+  await worker.idle();
+  await worker.stop();
+  await pool.end();
+  expect([ids(), db.logs.filter(({ level }) => level > 30)]).toEqual([[1], []]);
 });
