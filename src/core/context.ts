@@ -5,6 +5,9 @@ import type { Database } from "./database/database.ts";
 import type { Outages } from "./database/outages.ts";
 import type { ResolvedHandler } from "./handler/resolve.ts";
 
+/** The usual time limit of the worker's own queries. */
+export const QUERY_MS = 20_000;
+
 /** What every stage of one worker has to hand. */
 export interface WorkerContext {
   workerId: string;

@@ -1,7 +1,7 @@
--- One look for work: the handlers with something to read, those that should ask the queue, and a number that
--- changes whenever anything is captured. A handler should ask if a job of its is nearly due. So should a few whose
--- jobs are for later, in case someone has brought one forward.
-create or replace function rowcall.poll(handlers int[]) returns json
+-- One look for work: the handlers with something to read, those of `may_ask` that should ask the queue, and a
+-- number that changes whenever anything is captured. A handler should ask if a job of its is nearly due. So should
+-- a few whose jobs are for later, in case someone has brought one forward.
+create or replace function rowcall.poll(handlers int[], may_ask int[]) returns json
 language plpgsql stable
 set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
 as $$
@@ -18,7 +18,7 @@ begin
     ),
     'withJobs', array(
       select h from (
-        select h, next, row_number() over (order by random()) as draw from unnest(handlers) h,
+        select h, next, row_number() over (order by random()) as draw from unnest(may_ask) h,
           lateral (select run_at from rowcall.job where handler_id = h order by run_at limit 1) j(next)
       ) j where next < now() + interval '2 s' or draw <= 5
     ),

@@ -1,8 +1,10 @@
 import pg from "pg";
 import type { WorkerContext } from "../context.ts";
+import { patienceMs } from "../database/pools.ts";
 import { CHANNEL, listenConnection } from "./channel.ts";
 
 const CHECK_EVERY_MS = 10_000;
+const TIMEOUT_MS = 5000;
 
 /**
  * Asks writers to NOTIFY only while a worker is asleep.
@@ -64,12 +66,12 @@ export class Doorbell {
     let client = this.#connection?.client;
     if (!client) {
       const { config, destroy } = listenConnection(this.#context, "doorbell");
-      client = new pg.Client({ ...config, query_timeout: 7500 });
+      client = new pg.Client({ ...config, query_timeout: patienceMs(TIMEOUT_MS) });
       this.#connection = { client, destroy };
       client.on("error", () => this.#connection?.client === client && this.close());
       await client.connect();
       // A frozen worker must not keep writers ringing.
-      await client.query("set idle_session_timeout = '60s'; set statement_timeout = '5s'");
+      await client.query(`set idle_session_timeout = '60s'; set statement_timeout = ${TIMEOUT_MS}`);
     }
     return (await client.query({ text, rowMode: "array" })).rows[0]?.[0];
   }

@@ -1,6 +1,6 @@
 import { MAX_TIMER_MS } from "../common/check.ts";
 import { Alarm } from "../common/time.ts";
-import type { HandlerContext } from "../context.ts";
+import { type HandlerContext, QUERY_MS } from "../context.ts";
 import { Cursor, type Page } from "./cursor.ts";
 import { isWanted } from "./filter.ts";
 import { type JobSize, MAX_JOB_SIZE } from "./job-size.ts";
@@ -99,7 +99,7 @@ export class Dispatcher {
       this.#context.outages.report(error);
       this.#nextPage = undefined;
       this.#work.add("log").add("queue");
-      this.#cursor.timeoutMs = 20_000 * 2 ** Math.min(++this.#failures, 6);
+      this.#cursor.timeoutMs = QUERY_MS * 2 ** Math.min(++this.#failures, 6);
       this.#wakeIn(Math.min(25 * 2 ** this.#failures, 2000));
     } finally {
       this.#loop = undefined;

@@ -28,9 +28,9 @@ export async function claimJob(
   packing: Packing,
   dispatched: Dispatched | undefined,
 ): Promise<Claim | undefined> {
-  const inMemory = firstRun && dispatched?.jobs.get(jobId);
-  if (inMemory)
-    return { jobId, claim: 0, crashes: 0, items: inMemory, keysRepeat: dispatched?.keysRepeat ?? true };
+  const inMemory = dispatched?.jobs.get(jobId);
+  if (firstRun && dispatched && inMemory)
+    return { jobId, claim: 0, crashes: 0, items: inMemory, keysRepeat: dispatched.keysRepeat };
   // Someone else has put this one in the queue.
   if (!/^\d{1,18}$/.test(jobId)) return undefined;
   let tries = 0;

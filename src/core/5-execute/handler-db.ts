@@ -1,6 +1,7 @@
 import pg from "pg";
 import { codeOf, ignore, RowcallError } from "../common/errors.ts";
 import type { Database } from "../database/database.ts";
+import { patienceMs } from "../database/pools.ts";
 import type { Queryable } from "../handler/define.ts";
 import { PermanentError } from "../handler/outcomes.ts";
 import type { Call } from "./call.ts";
@@ -30,8 +31,10 @@ const SESSION_SETTING = /(^|;)\s*set\s+(?!local\s|transaction\s|constraints\s)/i
 
 const textOf = (query: string | pg.QueryConfig): string =>
   (typeof query === "string" ? query : query?.text) ?? "";
-const patiently = (text: string, ms: number): pg.QueryConfig =>
+const patiently = (text: string, ms: number | undefined): pg.QueryConfig =>
   ({ text, query_timeout: ms }) as pg.QueryConfig;
+
+const COMMIT_MS = 60_000;
 
 let sessions = 0;
 
@@ -161,7 +164,10 @@ export async function inTransaction(
       await queue;
       if (committed) throw committed;
       await client.query(
-        patiently(`set local statement_timeout = 60000; ${asRowcall}${completion}; commit`, 65_000),
+        patiently(
+          `set local statement_timeout = ${COMMIT_MS}; ${asRowcall}${completion}; commit`,
+          patienceMs(COMMIT_MS),
+        ),
       );
     } catch (error) {
       if (call.timedOut && session) await terminate(database, session);

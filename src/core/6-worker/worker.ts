@@ -6,7 +6,7 @@ import { Queue } from "../4-queue/queue.ts";
 import { Slots } from "../5-execute/slots.ts";
 import { RowcallError } from "../common/errors.ts";
 import { sleep } from "../common/time.ts";
-import type { HandlerContext, WorkerContext } from "../context.ts";
+import { type HandlerContext, QUERY_MS, type WorkerContext } from "../context.ts";
 import { value } from "../database/database.ts";
 import { Outages } from "../database/outages.ts";
 import { installHandlers } from "../install/install.ts";
@@ -42,7 +42,7 @@ export class WorkerCore {
     setMaxListeners(0, stopping);
     // graphile-worker keeps one of these to itself.
     const connections = 1 + Math.min(Math.ceil(database.pool.options.max / 2), 4);
-    const sql = database.reserve(`worker ${workerId}`, connections, 20_000);
+    const sql = database.reserve(`worker ${workerId}`, connections, QUERY_MS);
     const lease = new Lease(config.leaseMs ?? 15_000, () => {
       logger.warn(
         "This worker's lease has lapsed, so others may take over its jobs. It will rejoin when it can.",
@@ -156,12 +156,13 @@ export class WorkerCore {
     const asksQueue = performance.now() - this.#askedQueueAt > Math.min(config.pollMs ?? 1000, 1000) / 2;
     if (asksQueue) this.#askedQueueAt = performance.now();
     type Found = { unread: number[]; withJobs: number[]; tip: string };
-    const found = await value<Found>(sql, "select rowcall.poll($1)", [[...open.keys()]], {
+    const ids = [...open.keys()];
+    const found = await value<Found>(sql, "select rowcall.poll($1, $2)", [ids, asksQueue ? ids : []], {
       name: "rowcall_poll",
     }).catch(outages.report);
     if (!found) return undefined;
     for (const id of found.unread) open.get(id)?.dispatcher.wake("log");
-    for (const id of asksQueue ? found.withJobs : []) open.get(id)?.dispatcher.wake("queue");
+    for (const id of found.withJobs) open.get(id)?.dispatcher.wake("queue");
     // What they knew of already may have been waiting for the lease, or for a runner.
     for (const { dispatcher } of open.values()) dispatcher.wake();
     this.#polledAt = performance.now();

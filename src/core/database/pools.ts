@@ -96,11 +96,10 @@ export function limitEachQuery(client: pg.ClientBase, timeoutMs: number): void {
     // Rowcall's own come with their transaction.
     if (typeof given === "object" && given.types === OWN_TYPES) return send(given);
     await send(begin(timeoutMs));
-    const result = await send(given, values).catch((error) =>
-      send("rollback")
-        .catch(ignore)
-        .then(() => Promise.reject(error)),
-    );
+    const result = await send(given, values).catch(async (error) => {
+      await send("rollback").catch(ignore);
+      throw error;
+    });
     await send("unlisten *; commit");
     return result;
   };
