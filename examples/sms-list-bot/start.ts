@@ -26,6 +26,8 @@ const embedded = env.DATABASE_URL
   ? undefined
   : await startDatabase({ directory: here(standIn ? ".rowcall/stand-in" : ".rowcall/live") });
 const pool = new pg.Pool({ connectionString: embedded?.url ?? env.DATABASE_URL });
+// `pool.end` resolves before its connections have closed, so one may still hear Postgres shut down.
+pool.on("error", () => {});
 await pool.query(readFileSync(here("schema.sql"), "utf8"));
 
 const { default: config } = await import("./rowcall.config.ts");
