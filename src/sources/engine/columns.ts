@@ -64,9 +64,3 @@ export function columnValue(name: string, column: Columns[string], data: AnyRow)
     value ??= valueAt(data, column[at] as string);
   return value == null ? null : CONVERT[typeOf(column)](value);
 }
-
-/** JSON that jsonb will take. It holds neither NUL nor half of a surrogate pair, which become U+FFFD. */
-export const storableJson = (value: unknown): string =>
-  JSON.stringify(value).replace(/\\(?:\\|u(0000|d[89a-f]..))/g, (escaped, unstorable) =>
-    unstorable ? "\ufffd" : escaped,
-  );

@@ -1,5 +1,6 @@
 import { RowcallError } from "../../core/common/errors.ts";
 import { columnValue } from "./columns.ts";
+import { storable, unmarked } from "./encoding.ts";
 import { activeCollections, type Collection, type Notice, type Observation, tableOf } from "./provider.ts";
 import { clock, type Session } from "./session.ts";
 import { type Manner, readFamily, readStored, store } from "./store.ts";
@@ -21,10 +22,11 @@ async function fetchRelated(
   for (const [column, name] of Object.entries(collection.references ?? {})) {
     const target = activeOne(session, name);
     if (!target?.fetch) continue;
-    const ids = observations.flatMap(
+    const referred = observations.flatMap(
       ({ data }) =>
         (data && (columnValue(column, collection.columns[column] ?? "text", data) as string)) || [],
     );
+    const ids = await storable(session.database, referred);
     const stored = ids.length > 0 ? await readStored(session.database, session, target, ids) : new Map();
     for (const id of ids) {
       if (!stored.has(id) && !underWay.has(`${name} ${id}`))
@@ -56,7 +58,8 @@ async function requireRightAccount(
     [provider.name, collection.name, account, missingId],
   );
   for (const { id } of others)
-    session.verified ||= (await collection.fetch?.(api, id, undefined)) !== undefined;
+    session.verified ||=
+      (await collection.fetch?.(api, await unmarked(database, id), undefined)) !== undefined;
   if (
     session.verified ||
     others.length === 0 ||
@@ -73,15 +76,18 @@ async function requireRightAccount(
 export async function fetchObject(
   session: Session,
   collection: Collection,
-  { id, event }: Pick<Observation, "id" | "event">,
+  { id: given, event }: Pick<Observation, "id" | "event">,
   manner: Manner = {},
   underWay = new Set<string>(),
 ): Promise<boolean> {
+  // Users choose some ids, such as a coupon's.
+  const id = await storable(session.database, given);
+  const providersId = await unmarked(session.database, given);
   const stored =
     collection.parent && (await readStored(session.database, session, collection, [id])).get(id)?.data;
   for (let tries = 0; tries < FETCH_TRIES; tries++) {
     const readMs = await clock(session);
-    const data = await collection.fetch?.(session.api, id, stored);
+    const data = await collection.fetch?.(session.api, providersId, stored);
     if (!data) await requireRightAccount(session, collection, id);
     const seen = [{ collection: collection.name, id, data, gone: !data, readMs, event }];
     if (session.provider.settings.related) await fetchRelated(session, collection, seen, manner, underWay);

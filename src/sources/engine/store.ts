@@ -1,8 +1,9 @@
 import pg from "pg";
 import { IMPORT_ORIGIN } from "../../core/3-dispatch/filter.ts";
 import { type Sql, value } from "../../core/database/database.ts";
-import { columnValue, storableJson } from "./columns.ts";
+import { columnValue } from "./columns.ts";
 import { type Decision, decide, type Stored, type Write } from "./decide.ts";
+import { storable } from "./encoding.ts";
 import { activeCollections, type Collection, type Data, type Observation, tableOf } from "./provider.ts";
 import type { Session } from "./session.ts";
 import { columnsOf, primaryKeyOf } from "./tables.ts";
@@ -208,14 +209,14 @@ async function storeIn(
 }
 
 /** Stores observations of one collection, in order and in one transaction. Returns those that a fetch must settle. */
-export function store(
+export async function store(
   session: Session,
   collection: Collection,
   observations: readonly Observation[],
   manner: Manner,
 ): Promise<Observation[]> {
-  const clean: Observation[] = JSON.parse(
-    storableJson([...new Map(observations.map((seen) => [seen.id, seen])).values()]),
-  );
+  const clean = await storable(session.database, [
+    ...new Map(observations.map((seen) => [seen.id, seen])).values(),
+  ]);
   return session.database.transaction((sql) => storeIn(sql, session, collection, clean, manner));
 }

@@ -1,6 +1,7 @@
 import { createHash, randomUUID } from "node:crypto";
 import { value } from "../../core/database/database.ts";
 import { RetryAfterError } from "../../core/handler/outcomes.ts";
+import { asciiJson } from "../engine/encoding.ts";
 import { hadNoEffect, isMissing, isRefusal } from "../engine/failures.ts";
 import type { Data, Mutation } from "../engine/provider.ts";
 import type { Session } from "../engine/session.ts";
@@ -52,7 +53,7 @@ async function enter(
      on conflict (key) do update set key = m.key
      returning idempotency_key as "idempotencyKey", params, rowcall.epoch_ms(sent_at)::float8 as "sentMs",
        date_part('epoch', clock_timestamp() - sent_at) * 1000 as "ageMs", object_id as "objectId", xmax = 0 as "isNew"`,
-    [key, JSON.stringify(params), provider.name, of?.eventId, of?.handler],
+    [key, asciiJson(params), provider.name, of?.eventId, of?.handler],
   );
   return entry as Entry;
 }

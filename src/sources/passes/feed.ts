@@ -1,4 +1,5 @@
 import { codeOf } from "../../core/common/errors.ts";
+import { asciiJson, storable } from "../engine/encoding.ts";
 import { applyNotice, unseen } from "../engine/observe.ts";
 import { type Notice, named } from "../engine/provider.ts";
 import { clock, type Session } from "../engine/session.ts";
@@ -11,13 +12,13 @@ const DRAIN_BYTES = 1_000_000;
 /** A notice that fails gets a task of its own, with its own retries, so that it does not stop the feed. */
 async function applyAll(session: Session, notices: readonly Notice[]): Promise<number> {
   for (const notice of await unseen(session, notices)) {
-    await applyNotice(session, notice).catch((error) => {
+    await applyNotice(session, notice).catch(async (error) => {
       if (["provider_auth", "provider_busy", "provider_unreachable"].includes(codeOf(error) ?? ""))
         throw error;
       return session.database.rows("select rowcall.add_source_task($1, $2, $3)", [
         session.provider.name,
-        `retry ${notice.key}`,
-        JSON.stringify({ notice }),
+        await storable(session.database, `retry ${notice.key}`),
+        asciiJson({ notice }),
       ]);
     });
   }
@@ -49,7 +50,7 @@ export const feed: Steps = async function* (session, pass) {
       yield { objects: await applyAll(session, items.reverse()) };
       return;
     }
-    const notices = (await unseen(session, items)).map((notice) => JSON.stringify(notice));
+    const notices = (await unseen(session, items)).map(asciiJson);
     position = next === undefined ? { draining: true } : { page: next };
     yield {
       position,

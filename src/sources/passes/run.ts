@@ -1,5 +1,6 @@
 import { codeOf, messageOf } from "../../core/common/errors.ts";
 import { type Database, type Sql, value } from "../../core/database/database.ts";
+import { storable, unmarked } from "../engine/encoding.ts";
 import { isRefusal } from "../engine/failures.ts";
 import type { Provider } from "../engine/provider.ts";
 import { openSession } from "../engine/session.ts";
@@ -51,16 +52,18 @@ export async function runPass(
     const session = await openSession(database, provider, options);
     const pass = await begin(database, where);
     if (!pass) return true;
+    pass.position = await unmarked(database, pass.position);
     let { version } = pass;
     for await (const { position, objects, alongWith } of STEPS[kind](session, pass, options.webhookUrl)) {
       const over = position === undefined;
+      const next = over ? null : JSON.stringify(await storable(database, position));
       version = await database.transaction(async (sql) => {
         const saved = await value<string>(
           sql,
           `update rowcall.pass set version = version + 1, position = $5, failures = 0, last_error = null, last_error_at = null
            ${over ? ", runs = runs + 1, synced_to = began_at, began_at = null, due_at = now() + $6 * interval '1 ms'" : ""}
            where ${THIS_PASS} and version = $4 returning version`,
-          [...where, version, over ? null : JSON.stringify(position), ...(over ? [everyMs] : [])],
+          [...where, version, next, ...(over ? [everyMs] : [])],
         );
         if (saved) await alongWith?.(sql);
         return saved;
@@ -86,7 +89,7 @@ export async function runPass(
        where ${THIS_PASS}`,
       [
         ...where,
-        messageOf(error).slice(0, 1000),
+        await storable(database, messageOf(error).slice(0, 1000)),
         firstDelayMs,
         kind === "feed" ? Math.min(pollMs * 10, MAX_BACKOFF_MS) : MAX_BACKOFF_MS,
         startOver,
