@@ -58,6 +58,8 @@ export async function agree(
   { push, pull, fields }: Merged,
 ): Promise<string> {
   const { mapping, links, stripe } = parts;
+  for (const { column, path } of mapping.fields)
+    if (column in pull) await stripe.requireWhole(remote.id, path, stripe.read(remote, path));
   if (!isEmpty(push) || !isEmpty(pull))
     await validate(mapping.validate, recordOf(mapping, { ...row, ...pull }));
 

@@ -119,8 +119,11 @@ export async function insertRow(
   const incoming = mapping.fields.filter(({ direction }) => direction !== "toStripe");
   if (incoming.length === 0) return undefined;
   const values: AnyRow = {};
-  for (const field of incoming)
-    values[field.column] = await field.fromStripe(stripe.read(remote, field.path), db);
+  for (const { column, path, fromStripe } of incoming) {
+    const value = stripe.read(remote, path);
+    await stripe.requireWhole(remote.id, path, value);
+    values[column] = await fromStripe(value, db);
+  }
   await validate(mapping.validate, values);
   // A null leaves the column to its default.
   const present = Object.entries(values).filter(([, value]) => value !== null);

@@ -1,7 +1,10 @@
+import { isDeepStrictEqual } from "node:util";
 import pg from "pg";
 import { value } from "../../src/core/database/database.ts";
 import type { AnyRow } from "../../src/core/handler/define.ts";
+import { PermanentError } from "../../src/core/handler/outcomes.ts";
 import { valueAt } from "../../src/sources/engine/columns.ts";
+import { unmarked } from "../../src/sources/engine/encoding.ts";
 import { isMissing, isRefusal } from "../../src/sources/engine/failures.ts";
 import { fetchObject } from "../../src/sources/engine/observe.ts";
 import { type Data, named } from "../../src/sources/engine/provider.ts";
@@ -212,6 +215,13 @@ export class StripeSide {
     return valueAt(data, path) ?? null;
   }
 
+  /** Throws if a value is not as Stripe has it. Copied to a row or a new price, it would reach Stripe in that form. */
+  async requireWhole(id: string, path: string, stored: unknown): Promise<void> {
+    if (isDeepStrictEqual(stored, await unmarked(this.#session.database, stored))) return;
+    const message = `The ${path} of ${id} has a character that this database's encoding cannot hold, so it was not synced. The synced table shows it as [U+XXXX]. Take it out in Stripe, or move to a UTF8 database.`;
+    throw Object.assign(new PermanentError(message), { code: "invalid_record" });
+  }
+
   /** Resolves to the new price's id, if the change needed one. */
   async #changePrice(old: Data, changes: AnyRow, nonce: string): Promise<string | undefined> {
     if (Object.keys(changes).every((path) => CHANGEABLE_IN_PRICE.test(path)))
@@ -221,6 +231,8 @@ export class StripeSide {
       for (const name of ["unit_amount", "unit_amount_decimal"]) delete params[name];
     if (changes["recurring.interval"] === null) delete params.recurring;
     const { recurring, metadata, ...rest } = nest(changes, params);
+    for (const [path, kept] of Object.entries({ ...rest, metadata }))
+      await this.requireWhole(old.id, path, kept);
     return this.#newPrice(
       withoutNulls({
         ...rest,
