@@ -39,8 +39,9 @@ export class Links {
 
   /** Holds a row or an object until the handler's transaction ends. Take an object's before a row's. */
   async lock(kind: "row" | "object", id: string): Promise<void> {
-    await this.#db.query("select pg_advisory_xact_lock(hashtextextended($1, 0))", [
-      JSON.stringify(["rowcall", ...this.#scope, kind, id]),
+    await this.#db.query("select rowcall.lock_link($1, $2)", [
+      this.#session.provider.name,
+      JSON.stringify([...this.#scope, kind, id]),
     ]);
   }
 

@@ -151,7 +151,7 @@ test("a create's webhook that arrives before the create returns makes no second 
   api.intercept = async ({ method, path }, proceed) => {
     const reply = await proceed();
     const blocked =
-      "select true from pg_locks where locktype = 'advisory' and not granted and database = (select oid from pg_database where datname = current_database())";
+      "select true from pg_stat_activity where datname = current_database() and wait_event_type = 'Lock' and query like '%lock_link%'";
     if (`${method} ${path}` === "POST /v1/products") await until(() => db.value(blocked));
     return reply;
   };
