@@ -73,7 +73,12 @@ export function stripeSync(options: StripeSyncOptions): Handler {
     const session = await openSession(scope.database, provider, { halted: scope.halted });
     if (account !== undefined && account !== session.account) return;
     const relation = await checkedTable(scope.database, mapping);
-    await db.query("select set_config('rowcall.origin', $1, true)", [origin]);
+    // In other styles, pg reads a date as null, and floats lose digits.
+    await db.query(
+      `select set_config('rowcall.origin', $1, true), set_config('datestyle', 'ISO', true),
+         set_config('intervalstyle', 'postgres', true), set_config('extra_float_digits', '1', true)`,
+      [origin],
+    );
     const links = new Links(db, session, `${relation.name} ${collection}`);
     const installedMs = await value<string>(
       scope.database,

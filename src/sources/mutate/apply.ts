@@ -33,15 +33,11 @@ export async function applyMutation(
   const { database, provider, account } = session;
   const collection = writable(provider, mutation.collection, mutation.op);
   const manner = { origin: "rowcall:mutation", cause };
+  // With the application's parsers, as a handler's row has them. pg reads only ISO dates.
+  const select = `select * from ${tableOf(provider, collection)}
+    where id = $1 and account_id = $2 and set_config('datestyle', 'ISO', true) is not null`;
   const read = async (id: string): Promise<AnyRow | undefined> =>
-    (
-      await database.withClient((client) =>
-        client.query(`select * from ${tableOf(provider, collection)} where id = $1 and account_id = $2`, [
-          id,
-          account,
-        ]),
-      )
-    ).rows[0];
+    (await database.withClient((client) => client.query(select, [id, account]))).rows[0];
   // An old object that the import has not reached would otherwise be taken in quietly, change and all. For a
   // create, this shows that the table is there before anything is sent.
   if (!(await read(mutation.id ?? "")) && mutation.id)
