@@ -8,6 +8,7 @@ import {
 } from "../src/core/handler/define.ts";
 import { RetryAfterError } from "../src/core/handler/outcomes.ts";
 import { CLOCK_SKEW_MS, sameText } from "../src/sources/twilio/same-text.ts";
+import { requireNoneHidden } from "./common/row-security.ts";
 import { toHandlerError, wasRefused } from "./twilio-errors.ts";
 
 interface ListedMessage {
@@ -123,10 +124,28 @@ export function twilioSend(options: TwilioSendOptions): Handler {
     timeoutMs: 120_000,
     // `event.table` is the name as Postgres quotes it, so it is safe in SQL.
     async handle({ row, table }, { db, signal }) {
-      const update = (set: string, ...values: unknown[]): Promise<unknown> =>
-        db.query(`update ${table} set ${set} where id = $1`, [row.id, ...values]);
+      /** Resolves to whether the row is still there. */
+      const update = async (set: string, ...values: unknown[]): Promise<boolean> => {
+        try {
+          const { rowCount } = await db.query(`update ${table} set ${set} where id = $1`, [
+            row.id,
+            ...values,
+          ]);
+          if (rowCount === 0) await requireNoneHidden(db, table, "update");
+          return rowCount !== 0;
+        } catch (error) {
+          // Under repeatable read, an edit to the row that commits meanwhile fails this one.
+          if (codeOf(error) === "40001") return update(set, ...values);
+          throw error;
+        }
+      };
+      // Times come as numbers, since pg reads them only in the ISO style.
       const found = await db
-        .query(`select sid, send_started_at, now() from ${table} where id = $1`, [row.id])
+        .query(
+          `select sid, rowcall.epoch_ms(send_started_at::timestamptz)::text as started, rowcall.epoch_ms(now())::text as now
+           from ${table} where id = $1`,
+          [row.id],
+        )
         .catch((cause) => {
           if (codeOf(cause) !== "42703") throw cause;
           const fix = `alter table ${table} add sid text unique, add send_started_at timestamptz`;
@@ -136,13 +155,14 @@ export function twilioSend(options: TwilioSendOptions): Handler {
         });
       const state = found.rows[0];
       // Deleting a row withdraws its text.
-      if (!state || state.sid) return;
+      if (!state) return requireNoneHidden(db, table, "select");
+      if (state.sid) return;
 
-      if (state.send_started_at) {
-        const startedAt = new Date(state.send_started_at);
+      if (state.started) {
+        const startedAt = new Date(Number(state.started));
         const sid = await findSent(client, db, table, row, startedAt);
         if (sid) return void (await update("sid = $2", sid));
-        const waitedMs = +new Date(state.now) - +startedAt;
+        const waitedMs = Number(state.now) - +startedAt;
         if (waitedMs < lookForMs) {
           throw new RetryAfterError(
             Math.min(Math.max(waitedMs, 1000), lookForMs - waitedMs),
@@ -151,7 +171,7 @@ export function twilioSend(options: TwilioSendOptions): Handler {
         }
       }
 
-      await update("send_started_at = now()");
+      if (!(await update("send_started_at = now()"))) return;
       signal.throwIfAborted();
       const sender = { from: row.from ?? from, messagingServiceSid };
       const { sid } = await client.messages

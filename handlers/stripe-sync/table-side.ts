@@ -3,6 +3,7 @@ import { codeOf } from "../../src/core/common/errors.ts";
 import type { Relation } from "../../src/core/database/relation.ts";
 import type { AnyRow, Queryable } from "../../src/core/handler/define.ts";
 import { PermanentError } from "../../src/core/handler/outcomes.ts";
+import { requireNoneHidden } from "../common/row-security.ts";
 import type { Mapping } from "./mapping.ts";
 
 const quote = pg.escapeIdentifier;
@@ -46,10 +47,13 @@ export class TableSide {
       );
       for (const { name, dataTypeID } of fields)
         if (JSON_TYPES.includes(dataTypeID)) this.#jsonColumns.add(name);
+      if (rows.length === 0) await requireNoneHidden(this.#db, this.#table, lock ? "update" : "select");
       return rows;
     } catch (error) {
       if (!codeOf(error)?.startsWith("22")) throw error;
       await this.#db.query("rollback to lookup");
+      // A policy can fail in the same way, as when it casts a setting that is empty.
+      await requireNoneHidden(this.#db, this.#table, "select");
       return [];
     }
   }
@@ -78,7 +82,10 @@ export class TableSide {
   }
 
   async delete(rowKey: string): Promise<void> {
-    await this.#db.query(`delete from ${this.#table} where ${quote(this.key)} = $1`, [rowKey]);
+    const { rowCount } = await this.#db.query(`delete from ${this.#table} where ${quote(this.key)} = $1`, [
+      rowKey,
+    ]);
+    if (rowCount === 0) await requireNoneHidden(this.#db, this.#table, "delete");
   }
 
   /** pg would write an array as a Postgres array, and a string as it is. */
