@@ -42,9 +42,11 @@ function chart({ name, finished, failed }: HandlerCard, periodSeconds: number): 
   );
 }
 
-function stateOf({ paused, workers, retrying, lagSeconds }: HandlerCard): [Tone, string] {
+function stateOf({ paused, workers, retrying, lagSeconds, stalled, setAside }: HandlerCard): [Tone, string] {
   if (paused) return ["warn", "Paused"];
+  if (stalled) return ["bad", "Stalled"];
   if (workers === 0) return ["bad", "No worker"];
+  if (setAside > 0) return ["warn", "Waiting for newer code"];
   if (retrying > 0) return ["warn", "Retrying"];
   return lagSeconds > 5 ? ["busy", "Catching up"] : ["good", "Running"];
 }
@@ -85,6 +87,7 @@ function handlerRow(card: HandlerCard, periodSeconds: number, act: Act): Element
       },
       verb,
     ),
+    card.stalled && h("p.banner", {}, card.stalled),
   );
 }
 

@@ -28,7 +28,7 @@ test("triggers fire only for the operations that some handler wants", async () =
   await installing(db, recorder());
   expect(await triggers(db)).toEqual(["INSERT"]);
   await installing(db, recorder({ name: "other", on: ["delete", "truncate"] }));
-  expect(await triggers(db)).toEqual(["INSERT OR DELETE", "TRUNCATE"]);
+  expect(await triggers(db)).toEqual(["DELETE", "INSERT", "TRUNCATE"]);
   await removeHandler("other", db.config);
   expect(await triggers(db)).toEqual(["INSERT"]);
   await removeHandler("h", db.config);
@@ -80,7 +80,7 @@ test("uninstall refuses while events are pending, unless forced, and then leaves
   await installing(db, recorder({ on: [...ALL_OPS, "truncate"] }));
   await db.sql("insert into t values (1)");
   await expect(uninstall(db.config)).rejects.toThrow(/h has 1 pending.*--force/);
-  expect(await triggers(db)).toHaveLength(2);
+  expect(await triggers(db)).toHaveLength(4);
   expect(await uninstall({ ...db.config, force: true })).toBe(true);
   expect([await triggers(db), await schemas(db)]).toEqual([[], []]);
   expect(await db.sql("insert into t values (2) returning id")).toEqual([{ id: 2 }]);

@@ -172,8 +172,6 @@ describe("shapes", () => {
       // Commas and spaces separate the parts of a key, so a part that has its own cannot be typed.
       if (keyTexts.some((text) => !text.trim() || text !== text.trim())) continue;
       if (keyTexts.length > 1 && keyTexts.some((text) => text.includes(","))) continue;
-      // The lookup searches the shape as text, and these in a column's name lead it astray.
-      if (/\],\[|,\d\]/.test(ddl)) continue;
       const key = keyTexts.join(", ");
       const found = await call(`/api/history?${new URLSearchParams({ table: name, key })}`);
       expect

@@ -1,6 +1,7 @@
 -- breaking
 --
 -- Every job, a retry too, is a real graphile-worker job, and `held` has only events that wait for their key.
+-- Handlers, workers and tables also gain what deploys, renames and stalls need.
 
 -- In the order in which workers take them, so that busy ones queue behind this rather than deadlock with it.
 lock table rowcall.worker, rowcall.handler, rowcall.job, rowcall.held in access exclusive mode;
@@ -49,3 +50,29 @@ from firsts f join rowcall.handler h on h.id = f.handler_id where f.due_at < 'in
 alter table rowcall.held drop due_at;
 create index held_without_key on rowcall.held (handler_id) where key is null;
 alter sequence rowcall.turn rename to held_position;
+-- The value of that sequence from which `position` was made. It gives the sequence a column to belong to.
+alter table rowcall.held add turn bigint;
+update rowcall.held set turn = least(abs(position) / 65536 + 1, (select last_value from rowcall.held_position));
+alter table rowcall.held alter turn set default currval('rowcall.held_position');
+
+alter table rowcall.handler
+  add kept_for jsonb,  -- while older code stands in: the newer definition, with its fingerprint
+  add stopped boolean not null default false,  -- whether the newest definition's last worker to go was stopped, not lost
+  add order_numbers smallint[],                -- of the columns in order.by, which a rename does not change
+  add retention_days float8 not null default 7;
+
+update rowcall.handler h set order_numbers = array(
+  select attnum from rowcall.watched_table t, jsonb_array_elements_text(h.definition->'order'->'by') with ordinality c(name, n), pg_attribute
+  where t.id = h.table_id and attrelid = to_regclass(t.name) and attname = c.name order by c.n);
+
+alter table rowcall.worker
+  add retention_days float8,
+  add moved int[],   -- the handlers that it has moved on since the heartbeat before
+  add stalls jsonb;  -- see rowcall.stall
+
+alter table rowcall.backfill add search_path text;  -- under which its condition was checked
+
+alter table rowcall.watched_table add relation oid;  -- see rowcall.table_of
+update rowcall.watched_table t set relation = (
+  select tgrelid from pg_trigger where tgname in ('00_rowcall_' || t.id, '00_rowcall_truncate_' || t.id) and tgparentid = 0
+  order by tgrelid = to_regclass(t.name) desc, tgrelid limit 1);

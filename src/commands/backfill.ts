@@ -19,6 +19,9 @@ interface KeyFragments {
   descending: string;
   to_text: string;
   alias: string;
+  /** Its name now, which may not be the one that it was installed under. */
+  table: string;
+  hidesRows: boolean;
 }
 
 interface Survey {
@@ -26,8 +29,8 @@ interface Survey {
   lastKey: string[] | null;
 }
 
-const START = `insert into rowcall.backfill (handler_id, condition, last_key, total, finished_at)
-  values ($1, $2, $3, $4, case when $4::bigint = 0 then now() end)`;
+const START = `insert into rowcall.backfill (handler_id, condition, last_key, total, search_path, finished_at)
+  values ($1, $2, $3, $4, current_setting('search_path'), case when $4::bigint = 0 then now() end)`;
 const startValues = ({ id }: Registration, condition: string, { lastKey, total }: Survey): unknown[] => [
   id,
   condition,
@@ -36,19 +39,33 @@ const startValues = ({ id }: Registration, condition: string, { lastKey, total }
 ];
 
 /** Counts the matching rows and finds the last key, in a transaction in which the condition can change nothing. */
-function survey(database: Database, { name, table }: Registration, condition: string): Promise<Survey> {
+function survey(
+  database: Database,
+  { name, table: known, tableId }: Registration,
+  condition: string,
+): Promise<Survey> {
   return database.transaction(async (sql) => {
     await sql.rows(
-      "set transaction read only; set local datestyle = 'ISO'; set local timezone = 'UTC'; set local extra_float_digits = 1",
+      "set transaction read only; set local timezone = 'UTC'; set local bytea_output = 'hex'; set local row_security = off",
     );
     const [key] = await sql.rows<KeyFragments>(
-      "select k.*, quote_ident(c.relname) as alias from pg_class c, rowcall.primary_key(c.oid) k where c.oid = to_regclass($1)",
-      [table],
+      `select k.*, quote_ident(c.relname) as alias, format('%s.%I', c.relnamespace::regnamespace, c.relname) as table,
+         row_security_active(c.oid) as "hidesRows"
+       from rowcall.watched_table t, coalesce(rowcall.table_of(t), to_regclass(t.name)) r(oid), pg_class c, rowcall.primary_key(c.oid) k
+       where t.id = $1 and c.oid = r.oid`,
+      [tableId],
     );
+    const table = key?.table ?? known;
     if (!key?.columns) {
       throw new RowcallError(
         "no_primary_key",
         `${name} cannot be backfilled: ${table} ${key ? "has no primary key to mark the place. Add one" : "no longer exists. Create it"} first.`,
+      );
+    }
+    if (key.hidesRows) {
+      throw new RowcallError(
+        "row_security",
+        `${name} cannot be backfilled: row-level security on ${table} may hide rows from this role. Run the backfill and the workers as a role with BYPASSRLS, or as the table's owner after \`alter table ${table} no force row level security\`.`,
       );
     }
     // A parameter makes this a single statement, whatever the condition holds.
@@ -132,7 +149,7 @@ export async function backfill(
     const found = await survey(database, registration, condition);
     if (!options.dryRun) {
       await database.transaction(async (sql) => {
-        await sql.rows("select pg_advisory_xact_lock(rowcall.lock_space(), $1)", [id]);
+        await sql.rows("select rowcall.lock($1)", [id]);
         await sql.rows("delete from rowcall.backfill where handler_id = $1", [id]);
         await sql.rows(START, startValues(registration, condition, found));
         await signalWorkers(sql);

@@ -1,12 +1,18 @@
 import { randomBytes } from "node:crypto";
 import { listen } from "../core/2-wake/listener.ts";
+import type { Stall } from "../core/6-worker/watchdog.ts";
+import { RETENTION_DAYS } from "../core/common/config.ts";
 import { ignore, RowcallError } from "../core/common/errors.ts";
-import { type Database, value, withDatabase } from "../core/database/database.ts";
+import { inspecting } from "../core/database/blockers.ts";
+import { type Database, value } from "../core/database/database.ts";
+import { WRITABLE } from "../core/database/explain.ts";
 import { planInstall } from "../core/install/plan.ts";
-import { compare, requireInstalled, requireQueue } from "../core/install/schema.ts";
+import { compare, requireInstalled, requireWhole } from "../core/install/schema.ts";
+import { readTables } from "../core/install/tables.ts";
+import { readTriggers } from "../core/install/triggers.ts";
 import { type Config, checkConfig } from "../project/config.ts";
 import { loadProject } from "./project.ts";
-import { localNames, orphanAdvice, readSources, readStatus } from "./status.ts";
+import { localNames, orphanAdvice, readSources, readStatus, setAsideAdvice } from "./status.ts";
 
 /** Something that `doctor` found. A note is worth knowing; a problem needs mending. */
 export interface Finding {
@@ -23,7 +29,6 @@ const note = (code: string, message: string): Finding => ({ level: "note", code,
 
 const checkRelease: Check = async (database) => {
   const installed = await requireInstalled(database);
-  await requireQueue(database);
   if (compare(installed) === "same") return [];
   return [
     note(
@@ -58,6 +63,44 @@ const checkGaps: Check = async (database) => {
   ];
 };
 
+const checkCopies: Check = async (database) => {
+  const tables = await readTables(database);
+  const copies = new Map(
+    (await readTriggers(database)).flatMap(({ table, tableId }) => {
+      const original = tables.find(({ id }) => id === tableId);
+      return [original?.name, original?.actual].includes(table) ? [] : [[table, original?.name] as const];
+    }),
+  );
+  return [...copies].map(([copy, original]) =>
+    problem(
+      "copied_trigger",
+      `${copy} has Rowcall's triggers for ${original ?? "a table that is not watched here"}, as a copy made from a dump does. Its changes give no events. Run \`rowcall install\` as its owner to remove them, and give it a handler if it needs one.`,
+    ),
+  );
+};
+
+const FLAWS: Record<string, string> = {
+  wrong_owner: "has another owner than the role that should run the workers",
+  wrong_privilege: "has a privilege too many or too few",
+  sequence_behind: "is behind the ids in use, or belongs to no column, so writes may fail",
+};
+
+const checkObjects: Check = async (database) => {
+  const flaws = await database.rows<{ code: string; name: string }>(
+    "select code, min(name) as name from rowcall.flaws() group by code",
+  );
+  return flaws.map(({ code, name }) => problem(code, `${name} ${FLAWS[code]}. Run \`rowcall install\`.`));
+};
+
+const checkStalls: Check = async (database) => {
+  const stalls = await database.rows<{ name: string; stall: Stall }>(
+    "select name, stall from rowcall.handler h, rowcall.stall(h) stall where stall is not null order by name",
+  );
+  return stalls.map(({ name, stall }) =>
+    (stall.slow ? note : problem)("stalled", `${name}: ${stall.reason}`),
+  );
+};
+
 const checkInstall: Check = async (database, config) => {
   const handlers = await loadProject(config).catch((error) => {
     if (error instanceof RowcallError && error.code === "no_handlers") return [];
@@ -76,11 +119,12 @@ const checkInstall: Check = async (database, config) => {
 
 const checkHandlers: Check = async (database, config) => {
   const findings: Finding[] = [];
-  for (const { name, pending, dead, paused, workers, orphaned, backfill } of await readStatus(
-    database,
-    await localNames(config),
-  )) {
-    if (orphaned) {
+  for (const handler of await readStatus(database, await localNames(config))) {
+    const { name, pending, dead, paused, workers, orphaned, backfill, stalled } = handler;
+    if (handler.setAside > 0) findings.push(problem("set_aside", setAsideAdvice(handler)));
+    if (stalled && workers === 0) {
+      findings.push(problem("stalled", `${name}: ${stalled}`));
+    } else if (orphaned) {
       findings.push(
         problem("orphan", `${name} is installed, but has no file here and no worker. ${orphanAdvice(name)}`),
       );
@@ -156,7 +200,7 @@ const checkTransactions: Check = async (database) => {
   );
 };
 
-const checkLog: Check = async (database, { retentionDays = 7 }) => {
+const checkLog: Check = async (database, { retentionDays = RETENTION_DAYS }) => {
   const size = await value<string | undefined>(
     database,
     "select pg_size_pretty(size) from pg_total_relation_size('rowcall.event') size where size > pg_size_bytes($1)",
@@ -182,13 +226,25 @@ function setting(database: Database, name: string, fallback: string): Promise<st
 const CHECKS = [
   checkRelease,
   checkGaps,
+  checkCopies,
+  checkObjects,
   checkInstall,
+  checkStalls,
   checkHandlers,
   checkSources,
   checkListen,
   checkTransactions,
   checkLog,
 ];
+
+async function requireWritable(database: Database): Promise<void> {
+  const what = await value<string | null>(
+    database,
+    `select case when pg_is_in_recovery() then 'This server is a standby'
+       when current_setting('transaction_read_only') = 'on' then 'This database is read-only' end`,
+  );
+  if (what) throw new RowcallError("read_only", `${what}, so no worker can run on it. ${WRITABLE}`);
+}
 
 function asFinding(error: unknown): Finding[] {
   if (error instanceof RowcallError) return [problem(error.code, error.message)];
@@ -198,8 +254,9 @@ function asFinding(error: unknown): Finding[] {
 /** Looks for what would stop or slow delivery. It changes nothing. */
 export async function doctor(config: Config = {}): Promise<Finding[]> {
   checkConfig(config, "doctor");
-  return withDatabase(config, async (database) => {
-    await requireInstalled(database);
+  return inspecting(config, async (database) => {
+    await requireWritable(database);
+    await requireWhole(database);
     const findings: Finding[] = [];
     for (const check of CHECKS) findings.push(...(await check(database, config).catch(asFinding)));
     return findings;

@@ -1,4 +1,5 @@
 import { rule } from "../core/common/check.ts";
+import { RETENTION_DAYS } from "../core/common/config.ts";
 import { createLogger } from "../core/common/logger.ts";
 import { withDatabase } from "../core/database/database.ts";
 import { installHandlers } from "../core/install/install.ts";
@@ -19,9 +20,9 @@ export interface InstallResult {
 export async function install(options: Config & { dryRun?: boolean } = {}): Promise<InstallResult> {
   checkConfig(options, "install", { dryRun: rule.flag });
   const handlers = await loadProject(options);
-  const { tables, dryRun, logger = createLogger() } = options;
+  const { tables, retentionDays = RETENTION_DAYS, dryRun, logger = createLogger() } = options;
   const plan = await withDatabase(options, (database) =>
-    installHandlers(database, handlers, { tables, dryRun, logger, insist: true }),
+    installHandlers(database, handlers, { tables, retentionDays, dryRun, logger, by: "command" }),
   );
   return {
     sql: plan.script,

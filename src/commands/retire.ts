@@ -1,7 +1,7 @@
 import { EVENT_COLUMNS, type EventColumns, readEvents } from "../core/1-capture/event.ts";
 import { Shapes } from "../core/1-capture/shape.ts";
 import { isWanted } from "../core/3-dispatch/filter.ts";
-import { keyOf } from "../core/3-dispatch/key.ts";
+import { readKeys } from "../core/3-dispatch/key.ts";
 import { rule } from "../core/common/check.ts";
 import { RowcallError } from "../core/common/errors.ts";
 import { createLogger } from "../core/common/logger.ts";
@@ -60,7 +60,8 @@ async function bequeath(sql: Sql, shapes: Shapes, retiring: Registration, heir: 
       `${heir.name} watches ${heir.table}, so it cannot adopt the events that ${retiring.name} has from ${retiring.table}. Name a handler of the same table.`,
     );
   }
-  await sql.rows("select pg_advisory_xact_lock(rowcall.lock_space(), $1)", [heir.id]);
+  await sql.rows("select rowcall.lock($1)", [heir.id]);
+  const keyOf = await readKeys(sql, heir);
   await sql.rows(
     `declare owed cursor for select ${EVENT_COLUMNS} from rowcall.inheritance(${retiring.id}, ${heir.id}) e`,
   );
@@ -68,7 +69,7 @@ async function bequeath(sql: Sql, shapes: Shapes, retiring: Registration, heir: 
     const rows = await sql.rows<EventColumns>("fetch 200 from owed", undefined, { rowMode: "array" });
     if (rows.length === 0) break;
     const events = readEvents(rows, shapes).filter((event) => isWanted(heir.definition, event));
-    const keys = events.map((event) => keyOf(heir.definition, event));
+    const keys = events.map((event) => keyOf(event));
     await sql.rows("select rowcall.hold($1, $2, $3)", [heir.id, events.map(({ id }) => id), keys]);
   }
   await sql.rows("close owed");

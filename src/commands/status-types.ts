@@ -14,6 +14,10 @@ export interface HandlerStatus {
   paused: boolean;
   /** How many live workers run it. */
   workers: number;
+  /** Why it has not moved for a lease although it has work, or null. */
+  stalled: string | null;
+  /** Pending events that only a newer definition wants, which wait for it to return or for `rowcall install`. */
+  setAside: number;
   /** Whether it is neither among the handlers here nor run by any worker. Its events are still kept. */
   orphaned: boolean;
   /** Its last backfill. */
@@ -28,6 +32,7 @@ export interface SourceStatus {
   pending: number;
   dead: number;
   workers: number;
+  stalled: string | null;
   collections: {
     name: string;
     table: string;

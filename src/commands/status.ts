@@ -1,5 +1,6 @@
+import { blameForLocks, inspecting } from "../core/database/blockers.ts";
 import type { Sql } from "../core/database/database.ts";
-import { withInstalled } from "../core/install/schema.ts";
+import { requireInstalled } from "../core/install/schema.ts";
 import { type Config, checkConfig } from "../project/config.ts";
 import { loadHandlers } from "../project/load.ts";
 import type { HandlerStatus, SourceStatus, Status } from "./status-types.ts";
@@ -10,25 +11,32 @@ export async function localNames({ handlers }: Config): Promise<string[] | undef
   return loaded?.map(({ name }) => name);
 }
 
-export function readStatus(
+export async function readStatus(
   sql: Sql,
   local: readonly string[] | undefined,
   only?: string,
 ): Promise<HandlerStatus[]> {
-  return sql.rows(
+  const handlers = await sql.rows<HandlerStatus>(
     `select s.name, s.table, pending::float8, retrying::float8, dead::float8, round(lag_seconds::numeric, 3)::float8 as "lagSeconds",
-       s.paused, workers, coalesce(workers = 0 and s.name <> all ($1), false) as orphaned,
+       s.paused, workers, stalled, set_aside::float8 as "setAside", coalesce(workers = 0 and s.name <> all ($1), false) as orphaned,
        (select json_build_object('total', b.total, 'sent', b.sent, 'finished', b.finished_at is not null, 'error', b.error)
          from rowcall.backfill b join rowcall.handler h on h.id = b.handler_id where h.name = s.name) as backfill
      from rowcall.backlog(false, $2) s order by s.name`,
     [local ?? null, only ?? null],
   );
+  // A worker that is locked out of Rowcall's tables can neither renew its lease nor say why.
+  const unattended = handlers.filter(
+    ({ pending, workers, paused }) => pending > 0 && workers === 0 && !paused,
+  );
+  const why = unattended.length > 0 && (await blameForLocks(sql));
+  if (why) for (const handler of unattended) handler.stalled = `No worker can hold a lease. ${why}`;
+  return handlers;
 }
 
 export function readSources(sql: Sql): Promise<SourceStatus[]> {
   return sql.rows(
     `select s.name, s.account, coalesce(b.pending, 0)::float8 as pending, coalesce(b.dead, 0)::float8 as dead,
-       coalesce(b.workers, 0) as workers,
+       coalesce(b.workers, 0) as workers, b.stalled,
        to_json(array(
          select json_build_object('name', collection, 'table', c.table, 'imported', imported, 'runs', runs, 'objects', objects,
            'changes', changes, 'lagSeconds', round(c.lag_seconds::numeric, 3), 'lastError', last_error)
@@ -44,11 +52,15 @@ export function readSources(sql: Sql): Promise<SourceStatus[]> {
 export async function status(config: Config = {}): Promise<Status> {
   checkConfig(config, "status");
   const local = await localNames(config);
-  return withInstalled(config, async (database) => ({
-    handlers: await readStatus(database, local),
-    sources: await readSources(database),
-  }));
+  return inspecting(config, async (database) => {
+    await requireInstalled(database);
+    return { handlers: await readStatus(database, local), sources: await readSources(database) };
+  });
 }
+
+/** What to do about events that wait for a newer definition. */
+export const setAsideAdvice = ({ name, setAside }: HandlerStatus): string =>
+  `${name} has ${setAside} set aside for a newer definition that has no worker, and their keys wait. Start that code again or, if it was rolled back, run \`rowcall install\` with the old code, which skips them.`;
 
 /** What to do about a handler whose file is gone. */
 export const orphanAdvice = (name: string): string =>

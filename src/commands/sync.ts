@@ -136,7 +136,8 @@ export async function sync(options: SyncOptions): Promise<SyncResult[]> {
 
   return withDatabase(options, async (database) => {
     // Handlers are installed first, so that they miss nothing that this pass writes.
-    if (handlers.length > 0) await installHandlers(database, handlers, { tables, logger });
+    if (handlers.length > 0)
+      await installHandlers(database, handlers, { tables, logger, retentionDays: options.retentionDays });
     const results: SyncResult[] = [];
     for (const { provider, chosen } of work)
       results.push(...(await syncSource(database, provider, chosen, options)));

@@ -1,8 +1,10 @@
 import type { Logger } from "pino";
 import type { Shapes } from "./1-capture/shape.ts";
 import type { CoreConfig } from "./common/config.ts";
-import type { Database } from "./database/database.ts";
+import type { Database, Sql } from "./database/database.ts";
+import type { Health } from "./database/health.ts";
 import type { Outages } from "./database/outages.ts";
+import type { Sessions } from "./database/session.ts";
 import type { ResolvedHandler } from "./handler/resolve.ts";
 
 /** The usual time limit of the worker's own queries. */
@@ -17,6 +19,7 @@ export interface WorkerContext {
   database: Database;
   /** The connections for the worker's own queries. */
   sql: Database;
+  sessions: Sessions;
   outages: Outages;
   shapes: Shapes;
   lease: { readonly held: boolean; since(): () => boolean };
@@ -32,7 +35,10 @@ export interface Observer {
 }
 
 /** The same for one of its handlers. */
-export interface HandlerContext extends WorkerContext {
+export interface HandlerContext extends Omit<WorkerContext, "sql"> {
+  /** Its share of the worker's connections. */
+  sql: Sql;
+  health: Health;
   handler: ResolvedHandler;
   /** The fingerprint is this worker's, which may not be the installed one. */
   registration: { id: number; fingerprint: string; tableId: number; table: string };

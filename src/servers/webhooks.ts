@@ -3,6 +3,7 @@ import { codeOf, ignore, messageOf } from "../core/common/errors.ts";
 import { createLogger } from "../core/common/logger.ts";
 import { Database, value } from "../core/database/database.ts";
 import { type Config, checkConfig } from "../project/config.ts";
+import { asciiJson } from "../sources/engine/encoding.ts";
 import { type Data, providersOf } from "../sources/engine/provider.ts";
 import { webhookUrl } from "../sources/handler.ts";
 import { plain, type Respond, readBody } from "./http/serve.ts";
@@ -44,7 +45,7 @@ export function receiveWebhooks(config: Config, open: () => Promise<Database>, l
            )
            select rowcall.add_source_task($1, $3, $4),
              case when current_setting('synchronous_commit') = 'off' then set_config('synchronous_commit', 'on', true) end`,
-          [provider.name, provider.provider, notice.key, JSON.stringify({ notice })],
+          [provider.name, provider.provider, notice.key, asciiJson({ notice })],
           { timeoutMs: 10_000 },
         );
       }

@@ -67,7 +67,7 @@ async function launch(options: WorkerOptions, caller: string, live: boolean): Pr
     install: rule.flag,
     signal: { expected: "an AbortSignal", test: (value) => value instanceof AbortSignal },
   });
-  const { install = true, tables, signal, logger = createLogger() } = options;
+  const { install = true, tables, retentionDays, signal, logger = createLogger() } = options;
   if (options.listenUrl) checkUrl(options.listenUrl, "The listen URL");
   const { port, host = "127.0.0.1", token } = options.admin ?? {};
   if (port !== undefined) checkExposure(host, token);
@@ -85,7 +85,13 @@ async function launch(options: WorkerOptions, caller: string, live: boolean): Pr
   const database = await Database.open(options);
   let core: WorkerCore | undefined;
   try {
-    const handlers = await prepareHandlers(database, loaded, { install, tables, logger, signal });
+    const handlers = await prepareHandlers(database, loaded, {
+      install,
+      tables,
+      retentionDays,
+      logger,
+      signal,
+    });
     await Promise.all(providersOf(options).map((provider) => register(database, provider, true)));
     for (const [handler, registration] of handlers)
       if (handler.builtIn.backfillFirst) await backfillOnce(database, registration);

@@ -2,7 +2,7 @@ import pg from "pg";
 import { EVENT_COLUMNS, type EventColumns, readEvents } from "../core/1-capture/event.ts";
 import { Shapes } from "../core/1-capture/shape.ts";
 import { isWanted } from "../core/3-dispatch/filter.ts";
-import { keyOf } from "../core/3-dispatch/key.ts";
+import { readKeys } from "../core/3-dispatch/key.ts";
 import { RowcallError } from "../core/common/errors.ts";
 import type { Database } from "../core/database/database.ts";
 import { findRelation, requireColumns } from "../core/database/relation.ts";
@@ -47,17 +47,14 @@ export async function addMadeUpEvent(
     from rowcall.watched_table t, ${rendered(row)} new, ${rendered({ ...row, ...old })} old
     where t.id = ${tableId} returning ${EVENT_COLUMNS}`;
 
+  const keyOf = await readKeys(database, { id, definition });
   return database.transaction(async (sql) => {
     const [event] = readEvents(
       await sql.rows<EventColumns>(statement, values, { rowMode: "array" }),
       new Shapes(database.pool),
     );
     if (!event || !isWanted(definition, event)) return undefined;
-    await sql.rows("select pg_advisory_xact_lock(rowcall.lock_space(), $1), rowcall.hold($1, $2, $3)", [
-      id,
-      [event.id],
-      [keyOf(definition, event)],
-    ]);
+    await sql.rows("select rowcall.lock($1), rowcall.hold($1, $2, $3)", [id, [event.id], [keyOf(event)]]);
     return event.id;
   });
 }

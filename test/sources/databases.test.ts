@@ -90,6 +90,8 @@ describe("text that the database's encoding cannot hold", () => {
     expect(await lastErrors(db)).toEqual([]);
     api.smsUrl = rig.webhookUrl;
     await api.receive({ from: ME, to: BOT, body: SENT });
+    await rig.idle();
+    expect(rig.events).toHaveLength(202);
     await rig.pass("feed");
     const bodies = rig.events.filter(({ op }) => op === "insert").map(({ row }) => row.body);
     expect(bodies).toEqual([stored, ...range(200).map(String), stored]);

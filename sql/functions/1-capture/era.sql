@@ -2,13 +2,19 @@
 -- transaction ids are unrelated, and so begins a new era. It is constant for as long as the table
 -- exists, and is declared immutable so that a plan computes it once.
 create or replace function rowcall.era() returns bigint
-language plpgsql immutable as $$
-declare
-  cluster text := '';
+language plpgsql immutable security definer set search_path = pg_catalog, pg_temp as $$
 begin
-  if has_function_privilege('pg_catalog.pg_control_system()', 'execute') then
-    cluster := (pg_control_system()).system_identifier;
-  end if;
-  return ('x' || left(encode(sha256((cluster || '/' || to_regclass('rowcall.event')::oid)::bytea), 'hex'), 8))
+  return ('x' || left(encode(sha256((rowcall.cluster_id() || '/' || to_regclass('rowcall.event')::oid)::bytea), 'hex'), 8))
     ::bit(32)::bigint | 1;
+end $$;
+
+-- The cluster's id, or '' where it is hidden. The right to read it can come and go, and the era must not, so an
+-- install notes the answer. The note is a comment, since a table of Rowcall's that is locked would hold up writers.
+create or replace function rowcall.cluster_id() returns text
+language plpgsql stable security definer set search_path = pg_catalog, pg_temp as $$
+declare
+  noted text := substring(obj_description(to_regnamespace('rowcall_capture'), 'pg_namespace') from '^Cluster: (-?[0-9]*)$');
+begin
+  if noted = '' or not has_function_privilege('pg_control_system()', 'execute') then return coalesce(noted, ''); end if;
+  return (pg_control_system()).system_identifier;
 end $$;

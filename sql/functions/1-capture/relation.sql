@@ -1,4 +1,4 @@
--- The table that a row type belongs to. rowcall.capture tells why this is immutable.
+-- The table that a row type belongs to. rowcall_capture.log tells why this is immutable.
 create or replace function rowcall.relation(sample anyelement) returns oid
 language plpgsql immutable as $$
 begin

@@ -3,9 +3,10 @@
 -- The rows are read in one snapshot, and the cursor's next window is made to end at that very snapshot.
 -- So each row follows every change that it reflects and precedes every change that it does not, with no
 -- lock on the rows. It sends at most `size` rows and looks at a bounded number, however few match.
+-- With row_security off, a policy that would hide rows is an error.
 create or replace function rowcall.backfill_step(handler int, size int) returns void
 language plpgsql
-set jit = off set enable_seqscan = on set lock_timeout = '100ms'
+set jit = off set enable_seqscan = on set lock_timeout = '1s' set row_security = off set search_path = pg_catalog, pg_temp
 set datestyle = 'ISO' set timezone = 'UTC' set intervalstyle = 'postgres' set extra_float_digits = 1
 set bytea_output = 'hex'
 as $$
@@ -13,56 +14,65 @@ declare
   b rowcall.backfill;
   c rowcall.cursor;
   t rowcall.watched_table;
+  relation regclass;
   key record;
   shape text;
   fields text;
   step record;
 begin
-  perform pg_advisory_xact_lock(rowcall.lock_space(), handler);
+  select w.* into t from rowcall.watched_table w join rowcall.handler h on h.table_id = w.id where h.id = handler;
+  relation := rowcall.table_of(t);
+  -- Before the handler's lock, so that its jobs do not wait for a migration too.
+  if has_table_privilege(relation, 'select') then execute format('lock table %s in access share mode', relation); end if;
+  perform rowcall.lock(handler);
   select * into b from rowcall.backfill where handler_id = handler and finished_at is null and error is null;
   if not found then return; end if;
   select * into c from rowcall.cursor where handler_id = handler;
   if c.upto is not null or c.backfill_xid is not null or c.replay_since is not null
     or c.stream <> rowcall.stream(c.table_id, rowcall.era()) then return;
   end if;
-  select * into t from rowcall.watched_table where id = c.table_id;
 
   begin
-    execute format('lock table %s in access share mode', t.name);
-    execute format('select r.shape from rowcall.render(null::%1$s, $1, rowcall.shape(null::%1$s)) r', t.name)
+    if relation is null then raise exception '% is gone, or has lost its triggers', t.name; end if;
+    execute format('select r.shape from rowcall.render(null::%1$s, $1, rowcall.shape(null::%1$s)) r', relation)
       into shape using t.privacy;
     select string_agg(format('source.%I', col->>0), ',' order by n) into fields
     from jsonb_array_elements(shape::jsonb) with ordinality s(col, n);
-    select * into key from rowcall.primary_key(t.name::regclass);
+    select * into key from rowcall.primary_key(relation);
+    if key.columns is null then raise exception '% has lost its primary key', t.name; end if;
+    perform set_config('search_path', concat_ws(',', nullif(coalesce(b.search_path, (
+      select reset_val from pg_settings where name = 'search_path')), ''), key.schemas), true);
 
     execute format($sql$
       with scanned as materialized (
         select * from %1$s
-        where ($1::text[] is null or (%2$s) > (%3$s)) and (%2$s) <= (%4$s)
-        order by %2$s limit $6
+        where %3$s and (%2$s) <= (%4$s)
+        order by %2$s limit $4
       ), matched as materialized (
         select * from scanned %6$I where (%7$s
-        ) order by %2$s limit $3
+        ) order by %2$s limit $1
       ), logged as (
         insert into rowcall.event (stream, table_id, op, shape, row_text, origin)
-        select rowcall.stream($4, 0), $4, 'i', $5, case when octet_length(row_text) <= 100 * 1024 * 1024 then row_text end,
+        select rowcall.stream($2, 0), $2, 'i', $3, case when octet_length(row_text) <= 100 * 1024 * 1024 then row_text end,
           'rowcall:backfill'
-        from (select row(%5$s)::text as row_text from matched source offset 0) rendered
+        from (select textin(record_out(row(%5$s))) as row_text from matched source offset 0) rendered
         returning id
       )
       select pg_current_snapshot() as snapshot, count(*) as sent, min(id) - 1 as after_id,
-        count(*) < $3 and (select count(*) from scanned) < $6 as finished,
-        case when count(*) = $3 then (select %8$s from matched order by %9$s limit 1)
+        count(*) < $1 and (select count(*) from scanned) < $4 as finished,
+        case when count(*) = $1 then (select %8$s from matched order by %9$s limit 1)
           else (select %8$s from scanned order by %9$s limit 1) end as after_key
       from logged
     $sql$,
-      t.name, key.columns, replace(key.from_text, '$key', '$1'), replace(key.from_text, '$key', '$2'), fields,
-      (select relname from pg_class where oid = t.name::regclass), b.condition, key.to_text, key.descending
-    ) into step using b.after_key, b.last_key, size, t.id, shape, greatest(size, 1000);
+      relation, key.columns,
+      case when b.after_key is null then 'true' else format('(%s) > (%s)', key.columns, format(key.from_text, variadic b.after_key)) end,
+      format(key.from_text, variadic b.last_key), fields,
+      (select relname from pg_class where oid = relation), b.condition, key.to_text, key.descending
+    ) into step using size, t.id, shape, greatest(size, 1000);
   exception
-    when lock_not_available then return;
+    when lock_not_available or deadlock_detected then raise;
     when others then
-      update rowcall.backfill set error = sqlerrm where handler_id = handler;
+      update rowcall.backfill set error = rowcall.sendable(sqlerrm) where handler_id = handler;
       return;
   end;
 

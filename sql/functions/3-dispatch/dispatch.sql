@@ -9,6 +9,7 @@ create or replace function rowcall.dispatch(
 ) returns json
 language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
+set lock_timeout = '1s'
 as $$
 declare
   old rowcall.cursor := from_cursor::rowcall.cursor;
@@ -23,8 +24,9 @@ declare
 begin
   -- If a crash loses this commit, the page is just read again. No handler has started on it, since taking
   -- a job from the queue is durable, and flushes everything before it.
-  perform set_config('synchronous_commit', 'off', true), pg_advisory_xact_lock(rowcall.lock_space(), handler);
+  perform set_config('synchronous_commit', 'off', true);
 
+  -- This also takes the handler's lock.
   update rowcall.cursor c
   set stream = new.stream, floor_id = new.floor_id, seen = new.seen, upto = new.upto, after_id = new.after_id,
     last_id = new.last_id, dense = new.dense, backfill_xid = new.backfill_xid, backfill_after = new.backfill_after,

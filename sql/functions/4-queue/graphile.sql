@@ -40,18 +40,21 @@ begin
   return locked;
 end $$;
 
+create or replace function rowcall.make_due(queue_ids bigint[]) returns void
+language sql as $$ select from rowcall_jobs.reschedule_jobs(queue_ids, run_at => now()) $$;
+
 -- Makes every retry due now.
 create or replace function rowcall.retry_now() returns void
 language sql as $$
   with due as (update rowcall.job set run_at = now() where run_at > now() returning queue_id)
-  select from rowcall_jobs.reschedule_jobs(array(select queue_id from due), run_at => now())
+  select rowcall.make_due(array(select queue_id from due))
 $$;
 
 -- Removes these jobs from graphile-worker, unless they are locked, and returns the ids of those that it removed.
 create or replace function rowcall.dequeue(queue_ids bigint[]) returns setof bigint
 language sql as $$ select id from rowcall_jobs.complete_jobs(queue_ids) $$;
 
--- Runs after the functions are installed. It queues the jobs that a migration made.
+-- Runs after the functions are installed. It queues the jobs that a migration made, or that a new queue lacks.
 --
 -- It also touches one private thing. In graphile-worker 0.17 each add_jobs uses up a value of an
 -- int4 sequence, which a busy worker would exhaust in a few weeks, so that sequence is made to start over.
@@ -63,5 +66,7 @@ begin
   if exists (select from pg_sequence where seqrelid = task_ids and not seqcycle) then
     execute format('alter sequence %s cycle', task_ids);
   end if;
-  perform rowcall.requeue(array(select id from rowcall.job where queue_id is null and not rowcall.is_running(id)));
+  if not exists (select from rowcall.job) then return; end if;
+  perform rowcall.requeue(array(
+    select id from rowcall.job j where not rowcall.is_running(id) and not exists (select from rowcall.in_queue(j.queue_id))));
 end $$;

@@ -8,6 +8,7 @@ create or replace function rowcall.claim(job_id bigint, queue_id bigint, runner 
 returns table (id bigint, op "char", at bigint, shape text, row_text text, old_text text, origin text, cause text, state json)
 language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
+set lock_timeout = '1s'
 as $$
 declare
   j rowcall.job;
@@ -32,7 +33,9 @@ begin
   return query
   select p.id, p.op, p.at, p.shape, p.row_text, p.old_text, p.origin, p.cause, p.state
   from (
-    select e.id, e.op, rowcall.epoch_ms(e.at) as at, e.shape, e.row_text, e.old_text, e.origin, e.cause, item.index,
+    select e.id, rowcall.sendable_op(e) as op, rowcall.epoch_ms(e.at) as at, rowcall.sendable(e.shape) as shape,
+      rowcall.sendable(e.row_text) as row_text, rowcall.sendable(e.old_text) as old_text, rowcall.sendable(e.origin) as origin,
+      rowcall.sendable(e.cause) as cause, item.index,
       json_build_array(item.index, item.key, coalesce(item.attempts, 0) + j.crashes,
         case when j.noted_index = item.index then j.noted_crashes else 0 end) as state,
       sum(coalesce(octet_length(e.row_text), 0) + coalesce(octet_length(e.old_text), 0))
@@ -45,6 +48,7 @@ begin
   where coalesce(p.bytes_before, 0) < max_bytes
   order by p.index;
 
-  state := json_build_object('claim', j.claim, 'crashes', j.crashes);
+  state := json_build_object('claim', j.claim, 'crashes', j.crashes,
+    'keptFor', (select array_remove(array[definition, kept_for], null) from rowcall.handler h where h.id = j.handler_id));
   return next;
 end $$;

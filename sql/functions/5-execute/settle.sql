@@ -6,6 +6,9 @@
 -- of their keys' held events. The job is deleted once nothing is left in it. `skipped` lists the finished events
 -- that the handler's `when` turned down.
 --
+-- A failure with `set_aside` is an event for another definition. It becomes a job that keeps its key and is never
+-- due, until rowcall.take_up. If that has run already, it goes back untried.
+--
 -- Returns whether it may have made jobs, or null if this one is gone. Raises if it has a later claim.
 create or replace function rowcall.settle(
   job_id bigint, finished int, failures json, returned int[], return_from int, skipped int[],
@@ -13,6 +16,7 @@ create or replace function rowcall.settle(
 ) returns boolean
 language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
+set lock_timeout = '1s'
 as $$
 declare
   handler int := (select handler_id from rowcall.job where id = job_id);
@@ -26,7 +30,7 @@ declare
   kept_events bigint[];
   kept_keys bigint[];
 begin
-  perform pg_advisory_xact_lock(rowcall.lock_space(), handler);
+  perform rowcall.lock(handler);
   select * into j from rowcall.job where id = job_id for update;
   if not found then return null; end if;
   if j.claim <> claim then raise exception 'another worker has this job' using errcode = 'RC001'; end if;
@@ -36,10 +40,11 @@ begin
     -- An index within j.done is finished whatever the worker believes: it never heard that its commit worked.
     with leaving as (
       select e.id, e.key, e.index, f.attempt, f.message, f.code, f.stack, f.delay_ms,
+        coalesce(f.set_aside and (select kept_for is not null from rowcall.handler one where one.id = handler), false) as set_aside,
         coalesce(e.attempts, 0) + j.crashes as attempts, coalesce(f.holds_key and e.key is not null, false) as holds_key
       from unnest(j.event_ids, j.keys, j.attempts) with ordinality e(id, key, attempts, index)
       left join json_to_recordset(failures)
-        f(index bigint, attempt int, message text, code text, stack text, delay_ms float8, holds_key boolean)
+        f(index bigint, attempt int, message text, code text, stack text, delay_ms float8, holds_key boolean, set_aside boolean)
         on f.index = e.index
       where e.id is not null and e.index > j.done
         and (f.index is not null or e.index >= return_from or e.index in (select unnest(returned)))
@@ -50,15 +55,18 @@ begin
       insert into rowcall.job (handler_id, run_at, event_ids, keys, attempts)
       select handler, clock_timestamp() + delay_ms * interval '1 ms', array[id], array[key], array[attempt]
       from leaving where delay_ms is not null
+      union all
+      select handler, 'infinity', array[id], array[key], array[attempts] from leaving where set_aside
       returning id
     ), dead as (
       insert into rowcall.dead_letter (handler_id, event_id, key, attempts, holds_key)
       select handler, id, key, attempt, holds_key from leaving where attempt is not null and delay_ms is null order by index
     ), held as (
       insert into rowcall.held (position, event_id, key, handler_id, attempts)
-      select front + index, id, key, handler, attempts from leaving where attempt is null
+      select front + index, id, key, handler, attempts from leaving where attempt is null and not set_aside
     )
-    select coalesce(array_agg(index), '{}'), array(select id from retried), array_agg(key) filter (where delay_ms is not null or holds_key)
+    select coalesce(array_agg(index), '{}'), array(select id from retried),
+      array_agg(key) filter (where delay_ms is not null or holds_key or set_aside)
     into left_job, retries, failed_keys from leaving;
     perform rowcall.enqueue(retries, 1);
   end if;

@@ -1,7 +1,7 @@
 -- Gives the milliseconds until a handler's next turn under its rate limit. It books the turn, for this many
 -- events, only if it is near: a worker that stops must not leave turns booked far ahead.
 create or replace function rowcall.take_turn(handler int, events int, ms_per_event float8, out wait_ms float8, out booked boolean)
-language plpgsql as $$
+language plpgsql set lock_timeout = '1s' as $$
 declare
   turn timestamptz;
 begin

@@ -7,20 +7,39 @@ language plpgsql set jit = off as $$
 begin
   if me.runners is null then return rowcall.heartbeat_of_format_1(me.id, lease_ms); end if;
 
-  insert into rowcall.worker (id, host, pid, pid_space, serves, runners, jobs, expires_at)
-  values (me.id, me.host, me.pid, me.pid_space, me.serves, me.runners, me.jobs, clock_timestamp() + lease_ms * interval '1 ms')
+  insert into rowcall.worker (id, host, pid, pid_space, serves, runners, jobs, retention_days, moved, stalls, expires_at)
+  values (
+    me.id, me.host, me.pid, me.pid_space, me.serves, me.runners, me.jobs, me.retention_days, me.moved, me.stalls,
+    clock_timestamp() + lease_ms * interval '1 ms'
+  )
   on conflict (id) do update
-  set serves = excluded.serves, runners = excluded.runners, jobs = excluded.jobs, expires_at = excluded.expires_at;
+  set (serves, runners, jobs, moved, stalls, expires_at)
+    = (excluded.serves, excluded.runners, excluded.jobs, excluded.moved, excluded.stalls, excluded.expires_at);
 
-  update rowcall.handler set served = true where not served and id || ':' || fingerprint = any (me.serves);
+  -- One that is locked can wait for the next beat, as the lease cannot.
+  update rowcall.handler h set served = true, stopped = h.stopped and h.kept_for is not null, retention_days = due.days
+  from (
+    select h.id, asked.days from rowcall.handler h,
+      lateral (
+        select max(w.retention_days) as days from rowcall.worker w
+        where w.retention_days <> me.retention_days and h.id || ':' || h.fingerprint = any (w.serves)
+      ) others,
+      greatest(others.days, me.retention_days) asked(days)
+    where h.id || ':' || h.fingerprint = any (me.serves)
+      and (not h.served or (h.stopped and h.kept_for is null) or h.retention_days <> asked.days)
+    for no key update of h skip locked
+  ) due
+  where h.id = due.id;
 
   return json_build_object(
     'format', (select format from rowcall.installation),
     'handlers', array(
-      select json_build_object('id', h.id, 'fingerprint', h.fingerprint, 'paused', h.paused,
-        'abandoned', h.served and not h.id || ':' || h.fingerprint = any (me.serves) and rowcall.workers(h) = 0)
+      select json_build_object('id', h.id, 'fingerprint', h.fingerprint, 'paused', h.paused, 'standingIn', h.kept_for is not null,
+        'abandoned', not h.id || ':' || h.fingerprint = any (me.serves) and (
+          (h.served and rowcall.workers(h) = 0) or coalesce(h.id || ':' || (h.kept_for->>'fingerprint') = any (me.serves), false)))
       from rowcall.handler h where h.id = any (handlers)
     ),
+    'moved', array(select distinct unnest(w.moved) from rowcall.worker w where w.id <> me.id and w.expires_at > now()),
     'neighbours', array(
       select json_build_object('id', w.id, 'pid', w.pid) from rowcall.worker w
       where w.pid_space = me.pid_space and w.id <> me.id

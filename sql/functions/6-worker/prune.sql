@@ -1,12 +1,13 @@
 -- Looks at one batch of a table's events after an id, and deletes those that are old and that no handler
 -- still needs. Returns the id to go on from, or null when there is no point in going on.
-create or replace function rowcall.prune(watched int, after_id bigint, retention_ms float8) returns bigint
+create or replace function rowcall.prune(watched int, after_id bigint, days float8) returns bigint
 language plpgsql set jit = off as $$
 declare
-  cutoff timestamptz := now() - retention_ms * interval '1 ms';
+  cutoff timestamptz := rowcall.cutoff(watched, days);
   next_id bigint;
 begin
-  if not pg_try_advisory_xact_lock(rowcall.lock_space(), -2) then return null; end if;
+  perform from rowcall.watched_table where id = watched for no key update skip locked;
+  if not found then return null; end if;
   if exists (select from rowcall.cursor where table_id = watched and replay_since is not null) then return null; end if;
   if (select at >= cutoff from rowcall.event where table_id = watched and id > after_id order by id limit 1)
     is not false then return null;

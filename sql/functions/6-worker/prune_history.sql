@@ -1,16 +1,15 @@
 -- Deletes one batch of the records that have outlived the log. Returns whether there may be more.
-create or replace function rowcall.prune_history(retention_ms float8) returns boolean
+create or replace function rowcall.prune_history(days float8) returns boolean
 language plpgsql set jit = off as $$
 declare
-  cutoff timestamptz := now() - retention_ms * interval '1 ms';
+  cutoff timestamptz := rowcall.cutoff(null, days);
 begin
-  if not pg_try_advisory_xact_lock(rowcall.lock_space(), -2) then return false; end if;
   delete from rowcall.receipt
-  where ctid = any (array(select ctid from rowcall.receipt where at < cutoff order by at limit 5000));
+  where ctid = any (array(select ctid from rowcall.receipt where at < cutoff order by at limit 5000 for update skip locked));
   if found then return true; end if;
 
   delete from rowcall.seen_notice
-  where ctid = any (array(select ctid from rowcall.seen_notice where at < now() - interval '4 days' limit 5000));
+  where ctid = any (array(select ctid from rowcall.seen_notice where at < now() - interval '4 days' limit 5000 for update skip locked));
   if found then return true; end if;
 
   delete from rowcall.mutation
@@ -18,7 +17,7 @@ begin
     select ctid from rowcall.mutation m
     where sent_at < least(cutoff, now() - interval '7 days')
       and not exists (select from rowcall.event e where e.table_id = m.table_id and e.id = m.event_id)
-    limit 5000
+    limit 5000 for update skip locked
   ));
   return found;
 end $$;

@@ -2,7 +2,8 @@
 -- as its owner, so that a grant on the view rowcall.status is enough to read that.
 create or replace function rowcall.backlog(of_sources boolean default null, only_name text default null)
 returns table (
-  name text, "table" text, pending bigint, retrying bigint, dead bigint, lag_seconds float8, paused boolean, workers int
+  name text, "table" text, pending bigint, retrying bigint, dead bigint, lag_seconds float8, paused boolean, workers int,
+  stalled text, set_aside bigint
 )
 language sql stable security definer
 set search_path = pg_catalog, pg_temp set enable_seqscan = off set jit = off
@@ -17,12 +18,14 @@ as $$
       select e.at from rowcall.event e where e.table_id = h.table_id and e.id = least(unread.first, in_jobs.first, held.first)
     )), 0) as lag_seconds,
     h.paused,
-    rowcall.workers(h) as workers
+    rowcall.workers(h) as workers,
+    rowcall.stall(h)->>'reason' as stalled,
+    (select count(*) from rowcall.job j where h.kept_for is not null and j.handler_id = h.id and j.run_at = 'infinity') as set_aside
   from rowcall.handler h
   join rowcall.watched_table t on t.id = h.table_id
   join rowcall.cursor c on c.handler_id = h.id,
   lateral (select rowcall.ops(h) as ops offset 0) wanted,
-  lateral (select count(*), min(e.id) as first from rowcall.unread(c) e where e.op = any (wanted.ops)) unread,
+  lateral (select count(*), min(e.id) as first from rowcall.unread(c) e where e.op not in ('i', 'u', 'd', 't') or e.op = any (wanted.ops)) unread,
   lateral (
     select count(e.id), min(e.id) as first, count(e.id) filter (where e.attempts > 0) as retrying
     from rowcall.job j, unnest(j.event_ids[j.done + 1:], j.attempts[j.done + 1:]) e(id, attempts) where j.handler_id = h.id

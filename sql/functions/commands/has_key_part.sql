@@ -5,7 +5,7 @@ declare
   skipped int;
 begin
   if coalesce(strpos(record, field || ',') + strpos(record, field || ')'), 0) = 0 then return false; end if;
-  skipped := cardinality(string_to_array(split_part(shape, ',' || place || ']', 1), '],[')) - 1;
-  record := coalesce(substring(record from '^\(' || repeat('(?:"(?:[^"]|"")*"|[^,"]*),', skipped) || '(.*)'), '');
+  select n - 1 into skipped from json_array_elements(shape::json) with ordinality s(c, n) where c->>2 = place::text;
+  record := coalesce(substring(record from '^[(]' || repeat('(?:"(?:[^"]|"")*"|[^,"]*),', skipped) || '(.*)'), '');
   return starts_with(record, field || ',') or record = field || ')';
 end $$;

@@ -8,14 +8,16 @@ declare
   events bigint;
 begin
   if not dry_run then
-    perform pg_advisory_xact_lock(rowcall.lock_space(), -2), pg_advisory_xact_lock(rowcall.lock_space(), handler);
+    -- This keeps rowcall.prune away.
+    perform from rowcall.watched_table where id = (select table_id from rowcall.handler one where one.id = handler) for no key update;
+    perform rowcall.lock(handler);
   end if;
   select * into c from rowcall.cursor where handler_id = handler;
   c.replay_since := least(c.replay_since, since);
   c.replay_after := 0;
   c.replay_last := 9223372036854775807;
   select count(*), min(id) - 1, max(id) into events, c.replay_after, c.replay_last
-  from rowcall.replayed(c) where op = any (ops);
+  from rowcall.replayed(c) e where op not in ('i', 'u', 'd', 't') or op = any (ops);
 
   if events > 0 and not dry_run then
     update rowcall.cursor set replay_since = c.replay_since, replay_after = c.replay_after, replay_last = c.replay_last

@@ -10,7 +10,7 @@ begin
     select distinct handler_id from rowcall.dead_letter
     where (ids is null or id = any (ids)) and (handler is null or handler_id = handler) order by 1
   loop
-    perform pg_advisory_xact_lock(rowcall.lock_space(), h);
+    perform rowcall.lock(h);
     loop
       with taken as (
         delete from rowcall.dead_letter d where id in (

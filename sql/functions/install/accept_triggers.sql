@@ -1,7 +1,8 @@
--- Takes these tables' triggers as right from now on, which ends their gaps.
+-- Takes the triggers on the tables that have these watched tables' names as right from now on, which ends their gaps.
 create or replace function rowcall.accept_triggers(tables int[]) returns void
 language sql as $$
-  update rowcall.watched_table set trigger_version = rowcall.trigger_version(id)
-  where id = any (tables) and trigger_version is distinct from rowcall.trigger_version(id);
+  update rowcall.watched_table set relation = to_regclass(name) where id = any (tables) and relation is distinct from to_regclass(name);
+  update rowcall.watched_table t set trigger_version = rowcall.trigger_version(t)
+  where id = any (tables) and trigger_version is distinct from rowcall.trigger_version(t);
   update rowcall.gap set mended_at = now() where table_id = any (tables) and mended_at is null;
 $$;

@@ -1,23 +1,37 @@
 -- Registers a handler or changes its definition. A new handler, and one that moves to another table,
--- starts from this moment.
-create or replace function rowcall.register(name text, table_id int, definition jsonb, fingerprint text) returns void
+-- starts from this moment. With `stand_in`, the events that the definition in force wants are still kept.
+create or replace function rowcall.register(name text, table_id int, definition jsonb, fingerprint text, stand_in boolean)
+returns void
 language plpgsql as $$
 #variable_conflict use_column
 declare
   handler int;
   c rowcall.cursor;
 begin
-  insert into rowcall.handler as h (name, table_id, definition, fingerprint) values ($1, $2, $3, $4)
+  insert into rowcall.handler as h (name, table_id, definition, fingerprint, order_numbers)
+  values ($1, $2, $3, $4, array(
+    select attnum from rowcall.watched_table t, jsonb_array_elements_text($3->'order'->'by') with ordinality c(name, n), pg_attribute
+    where t.id = $2 and attrelid = to_regclass(t.name) and attname = c.name order by c.n))
   on conflict (name) do update
-  set table_id = $2, definition = $3, fingerprint = $4, served = false,
-    former_fingerprints = array_remove(h.former_fingerprints, $4) || h.fingerprint
+  set table_id = $2, definition = $3, fingerprint = $4, order_numbers = excluded.order_numbers, served = false,
+    former_fingerprints = array_remove(h.former_fingerprints || h.fingerprint, $4),
+    stopped = h.stopped and stand_in,
+    kept_for = case when stand_in then coalesce(h.kept_for, h.definition || jsonb_build_object('fingerprint', h.fingerprint)) end
   returning id into handler;
 
   delete from rowcall.cursor where handler_id = handler and table_id <> $2;
   insert into rowcall.cursor (handler_id, table_id, stream, floor_id, seen)
-  values (handler, $2, rowcall.stream($2, rowcall.era()),
-    coalesce((select max(id) from rowcall.event where table_id = $2), 0), pg_current_snapshot())
-  on conflict do nothing
+  select handler, $2, rowcall.stream($2, rowcall.era()),
+    coalesce((select max(id) from rowcall.event where table_id = $2), 0), pg_current_snapshot()
+  where not exists (select from rowcall.cursor where handler_id = handler)
   returning * into c;
   if found then update rowcall.handler h set first_cursor = to_jsonb(c) where id = handler; end if;
 end $$;
+
+-- Makes the events that were set aside for another definition due, for the one that is about to be registered.
+create or replace function rowcall.take_up(handler int) returns void
+language sql as $$
+  select rowcall.lock(handler);
+  with due as (update rowcall.job set run_at = now() where handler_id = handler and run_at = 'infinity' returning queue_id)
+  select rowcall.make_due(array(select queue_id from due));
+$$;

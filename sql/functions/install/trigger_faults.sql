@@ -3,22 +3,25 @@ create or replace function rowcall.trigger_faults() returns table (table_id int,
 language sql stable as $$
   select * from (
     select t.id, t.name, case
-      when to_regclass(t.name) is null and found.count = 0 then 'the table was dropped'
-      when to_regclass(t.name) is not null and found.here < wanted.count then 'its trigger is missing'
+      when named.oid is null and actual.oid is null then 'the table was dropped'
+      when named.oid <> actual.oid or coalesce(found.types, 0) & wanted.types <> wanted.types then 'its trigger is missing'
       when found.disabled then 'its trigger is disabled'
-      when split_part(t.trigger_version, ':', 1) = rowcall.era()::text and t.trigger_version <> rowcall.trigger_version(t.id)
+      when split_part(t.trigger_version, ':', 1) = rowcall.era()::text and t.trigger_version <> rowcall.trigger_version(t)
         then 'its trigger was altered, and may have been off for a time'
     end as reason
-    from rowcall.watched_table t,
+    from rowcall.watched_table t
+    left join pg_class named on named.oid = to_regclass(t.name) and named.relkind in ('r', 'p'),
+    rowcall.table_of(t) actual(oid),
     lateral (
-      select count(distinct op = 'truncate') as count
-      from rowcall.handler h, jsonb_array_elements_text(h.definition->'on') op where h.table_id = t.id
+      -- The bits of pg_trigger.tgtype.
+      select bit_or(case op when 'insert' then 4 when 'delete' then 8 when 'update' then 16 else 32 end) as types
+      from rowcall.handler h, jsonb_array_elements_text(rowcall.wanted_ops(h)) op where h.table_id = t.id
     ) wanted,
     lateral (
-      select count(*) as count, count(*) filter (where tgrelid = to_regclass(t.name)) as here,
-        bool_or(tgenabled in ('D', 'R')) as disabled
-      from pg_trigger where tgname in ('00_rowcall_' || t.id, '00_rowcall_truncate_' || t.id)
+      select bit_or(tgtype) filter (where tgrelid = actual.oid) as types, bool_or(tgenabled in ('D', 'R')) as disabled
+      from pg_trigger
+      where tgrelid = any (actual.oid || array(select relid::oid from pg_partition_tree(actual.oid))) and rowcall.trigger_table(tgname) = t.id
     ) found
-    where wanted.count > 0
+    where wanted.types > 0
   ) checked where reason is not null
 $$;

@@ -1,11 +1,12 @@
 import type { Command } from "commander";
 import { doctor } from "../../commands/doctor.ts";
-import { orphanAdvice, status } from "../../commands/status.ts";
+import { orphanAdvice, setAsideAdvice, status } from "../../commands/status.ts";
 import type { HandlerStatus, SourceStatus } from "../../commands/status-types.ts";
 import { settingsOf } from "../support/command.ts";
 import { count, duration, print, printJson, printTable } from "../support/output.ts";
 
-function stateOf({ orphaned, paused, workers, backfill }: HandlerStatus): string {
+function stateOf({ orphaned, paused, workers, backfill, stalled }: HandlerStatus): string {
+  if (stalled) return "stalled";
   const state = orphaned
     ? "orphaned"
     : paused
@@ -61,6 +62,8 @@ export function addStatus(program: Command): void {
         );
       }
       sources.forEach(printSource);
+      for (const { name, stalled } of [...handlers, ...sources]) if (stalled) print(`\n${name}: ${stalled}`);
+      for (const handler of handlers) if (handler.setAside > 0) print(`\n${setAsideAdvice(handler)}`);
       for (const { name } of handlers.filter(({ orphaned }) => orphaned)) {
         print(
           `\n${name} is an orphan: it has no file here and no worker. Its events are kept.\n${orphanAdvice(name)}`,

@@ -4,7 +4,7 @@ import type { Shape, Shapes } from "./shape.ts";
 /** The columns in which rowcall.read and rowcall.claim return an event. More may follow. */
 export type EventColumns = [
   id: string,
-  op: keyof typeof OPS | null,
+  op: string | null,
   atMs: string | null,
   shape: string | null,
   row: string | null,
@@ -15,13 +15,14 @@ export type EventColumns = [
 ];
 
 /** The select list that gives EventColumns for the log's row `e`. */
-export const EVENT_COLUMNS =
-  "e.id, e.op, rowcall.epoch_ms(e.at), e.shape, e.row_text, e.old_text, e.origin, e.cause";
+export const EVENT_COLUMNS = `e.id, rowcall.sendable_op(e), rowcall.epoch_ms(e.at), ${["shape", "row_text", "old_text", "origin", "cause"].map((name) => `rowcall.sendable(e.${name})`)}`;
 
 /** An event as the log holds it. Its rows stay record literals until they are needed, which keeps a page small. */
 export interface LoggedEvent {
   id: string;
   op: Op;
+  /** Why it cannot be run, if it cannot. An unknown op is shown as an update. */
+  fault: "bad_encoding" | "unknown_op" | undefined;
   atMs: number;
   /** Null, like `row`, for a truncate and for a row that was too large to log. */
   shape: Shape | null;
@@ -31,20 +32,26 @@ export interface LoggedEvent {
   cause: string | null;
 }
 
-const OPS = { i: "insert", u: "update", d: "delete", t: "truncate" } as const;
+const OPS: Record<string, Op | undefined> = { i: "insert", u: "update", d: "delete", t: "truncate" };
 
 /** A null op, time or shape stands for the one before it. */
 export function readEvents(rows: readonly EventColumns[], shapes: Shapes): LoggedEvent[] {
   let shape: Shape | null = null;
   let op: Op = "insert";
+  let fault: LoggedEvent["fault"];
   let atMs = 0;
   return rows.map((columns) => {
-    if (columns[1] !== null) op = OPS[columns[1]];
+    if (columns[1] !== null) {
+      const known = OPS[columns[1].toLowerCase()];
+      op = known ?? "update";
+      fault = !known ? "unknown_op" : OPS[columns[1]] ? undefined : "bad_encoding";
+    }
     if (columns[2] !== null) atMs = Number(columns[2]);
     if (columns[3] !== null) shape = shapes.get(columns[3]);
     return {
       id: columns[0],
       op,
+      fault,
       atMs,
       shape: columns[4] === null ? null : shape,
       row: columns[4],

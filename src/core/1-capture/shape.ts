@@ -4,9 +4,12 @@ import { splitRecord } from "./record.ts";
 
 export type Fields = readonly (string | null)[];
 
+/** A column as the table has it now. Its number finds it in a shape from before or after a rename. */
+export type ColumnId = readonly [name: string, number: number | null];
+
 interface Column {
   name: string;
-  /** Undefined for a virtual generated column, which a trigger cannot see. */
+  /** Undefined for a virtual generated column, which is left out. */
   parse: ((text: string) => unknown) | undefined;
 }
 
@@ -16,15 +19,17 @@ export class Shape {
   /** The positions of the primary key's columns, in the key's order. */
   readonly primaryKey: readonly number[];
   readonly #positions: Map<string, number>;
+  readonly #numbers: number[];
   readonly #blankRow: AnyRow;
 
   constructor(json: string, types: pg.CustomTypesConfig) {
-    const listed: [name: string, type: number, placeInKey?: number][] = JSON.parse(json);
+    const listed: [name: string, type: number, placeInKey?: number, number?: number][] = JSON.parse(json);
     this.columns = listed.map(([name, type]) => ({
       name,
       parse: type ? types.getTypeParser(type) : undefined,
     }));
     this.#positions = new Map(listed.map(([name], position) => [name, position]));
+    this.#numbers = listed.map(([, , , number], position) => number ?? position + 1);
     this.primaryKey = listed
       .flatMap(([, , place], position) => (place ? [{ place, position }] : []))
       .sort((a, b) => a.place - b.place)
@@ -38,13 +43,21 @@ export class Shape {
     return this.#positions.get(name);
   }
 
+  /** The positions of these columns, or undefined if there are none or it lacks one. */
+  find(columns: readonly ColumnId[]): number[] | undefined {
+    const positions = columns.map(
+      ([name, number]) => this.positionOf(name) ?? this.#numbers.indexOf(number ?? 0),
+    );
+    return positions.length > 0 && !positions.includes(-1) ? positions : undefined;
+  }
+
   split(record: string): Fields {
     return splitRecord(record, this.columns.length);
   }
 
   /** The names of the columns that differ. */
   changed(old: Fields, row: Fields): string[] {
-    return this.columns.filter((_, at) => old[at] !== row[at]).map(({ name }) => name);
+    return this.columns.filter(({ parse }, at) => parse && old[at] !== row[at]).map(({ name }) => name);
   }
 
   /** The row that pg would give for these fields. */

@@ -1,8 +1,10 @@
 import { once } from "node:events";
+import type pg from "pg";
 import pgListen from "pg-listen";
-import { ignore, RowcallError } from "../common/errors.ts";
+import { codeOf, ignore, messageOf, RowcallError } from "../common/errors.ts";
 import { sleep, within } from "../common/time.ts";
 import type { WorkerContext } from "../context.ts";
+import { value } from "../database/database.ts";
 import { explainConnection } from "../database/explain.ts";
 import { CHANNEL, listenConnection } from "./channel.ts";
 
@@ -11,6 +13,19 @@ const PROBE_WAIT_MS = 5000;
 
 const createSubscriber = pgListen.default ?? pgListen;
 
+type Listening = Pick<WorkerContext, "database" | "sql" | "config" | "workerId" | "stopping">;
+
+/** A listener is always idle, and pg-listen runs no SQL of ours, so a limit on idleness is lifted at the login. */
+async function loginOptions(
+  { database, sql, config }: Listening,
+  { options }: pg.ClientConfig,
+): Promise<string | undefined> {
+  const isLimited = "select reset_val <> '0' from pg_settings where name = 'idle_session_timeout'";
+  // A pooler would refuse it.
+  if (!(database.direct || config.listenUrl) || !(await value(sql, isLimited).catch(ignore))) return options;
+  return `${options ?? process.env.PGOPTIONS ?? ""} -c idle_session_timeout=0`;
+}
+
 /**
  * Listens on one connection until it fails or the worker stops, and resolves to why it failed.
  *
@@ -18,15 +33,21 @@ const createSubscriber = pgListen.default ?? pgListen;
  * that accepts LISTEN and delivers nothing, or a proxy that has begun to drop bytes.
  */
 export async function listen(
-  context: Pick<WorkerContext, "database" | "sql" | "config" | "workerId" | "stopping">,
+  context: Listening,
   onLive: () => void,
   onNotification: (payload: string | undefined, senderPid: number) => void,
 ): Promise<RowcallError> {
   const { sql, workerId, stopping } = context;
   const { config, destroy } = listenConnection(context, "listener");
+  const options = await loginOptions(context, config);
+  if (stopping.aborted) return new RowcallError("listen_lost", "The worker is stopping.");
   // Reconnecting is left to the caller: pg-listen's own attempts cannot be stopped once they have begun.
-  const subscriber = createSubscriber(config, { retryLimit: 1, paranoidChecking: false, parse: String });
+  const subscriber = createSubscriber(
+    { ...config, options },
+    { retryLimit: 1, paranoidChecking: false, parse: String },
+  );
   const broken = new AbortController();
+  let cause: unknown;
   const end = (): void => {
     broken.abort();
     subscriber.close().catch(ignore);
@@ -40,8 +61,12 @@ export async function listen(
 
   // pg never settles what it is doing when it is told to end.
   const ended = once(broken.signal, "abort").then(() => false);
+  const failed = (error: unknown): false => {
+    cause ??= error;
+    return false;
+  };
   const works = (step: Promise<unknown> | undefined): Promise<boolean | undefined> =>
-    within(PROBE_WAIT_MS, Promise.race([step?.then(() => true), ended]));
+    within(PROBE_WAIT_MS, Promise.race([step?.then(() => true, failed), ended]));
   const probeChannel = `${CHANNEL}_${workerId}`;
   let deaf = false;
   const probe = async (): Promise<boolean> => {
@@ -68,7 +93,10 @@ export async function listen(
         "LISTEN is not getting through, as happens behind a pooler in transaction mode such as PgBouncer. For instant delivery, set ROWCALL_LISTEN_URL to a direct connection.",
       );
     }
-    return new RowcallError("listen_lost", "The LISTEN connection was lost.");
+    return new RowcallError(
+      "listen_lost",
+      `The LISTEN connection was lost${codeOf(cause) ? `: ${messageOf(cause)}` : ""}.`,
+    );
   } catch (error) {
     return explainConnection(error, config);
   } finally {

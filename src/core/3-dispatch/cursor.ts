@@ -1,8 +1,9 @@
 import { type EventColumns, type LoggedEvent, readEvents } from "../1-capture/event.ts";
-import type { Shapes } from "../1-capture/shape.ts";
+import type { ColumnId, Shapes } from "../1-capture/shape.ts";
 import type { HandlerContext } from "../context.ts";
 import { bigintArray } from "../database/binary.ts";
 import { type QueryOptions, type Sql, value } from "../database/database.ts";
+import type { Definition } from "../handler/resolve.ts";
 import type { Packing } from "./job-size.ts";
 import type { Key } from "./key.ts";
 import type { Item } from "./pack.ts";
@@ -21,6 +22,9 @@ export interface Page {
   /** Whether reading must wait for an event whose key is the whole table. */
   waitsForKey: boolean;
   backfilling: boolean;
+  orderColumns: ColumnId[];
+  /** The definition that this one stands in for, if any. */
+  keptFor: Definition[];
 }
 
 /** The queries that read one handler's events and make its jobs. Each gives nothing if it is paused or redefined. */

@@ -1,10 +1,11 @@
 import { MAX_TIMER_MS } from "../common/check.ts";
 import { Alarm } from "../common/time.ts";
 import { type HandlerContext, QUERY_MS } from "../context.ts";
+import type { Wait } from "../database/health.ts";
 import { Cursor, type Page } from "./cursor.ts";
 import { isWanted } from "./filter.ts";
 import { type JobSize, MAX_JOB_SIZE } from "./job-size.ts";
-import { type Key, keyOf } from "./key.ts";
+import { type Key, keysBy } from "./key.ts";
 import { type Dispatched, type Item, pack } from "./pack.ts";
 
 /** What a dispatcher fills. */
@@ -31,13 +32,15 @@ const READ_EVERY_MS = 50;
  * same loop; a notification only wakes it.
  */
 export class Dispatcher {
-  /** When the step that is under way, or the first of a run of failed ones, began. */
-  stepSince: number | undefined;
+  /** Whether the log cannot be read until an event whose key is the whole table has finished. */
+  waitsForKey = false;
   readonly #context: HandlerContext;
   readonly #slots: Fillable;
   readonly #cursor: Cursor;
   /** Where there may be something to do. */
   readonly #work = new Set<Work>();
+  /** The step that is under way, or the first of a run of failed ones. */
+  #step: Wait | undefined;
   #logAwaitsJob = false;
   #loop: Promise<void> | undefined;
   #timer: NodeJS.Timeout | undefined;
@@ -85,18 +88,21 @@ export class Dispatcher {
   }
 
   async #run(): Promise<void> {
+    const { health, outages } = this.#context;
     try {
       do {
-        this.stepSince ??= performance.now();
+        this.#step ??= health.begin();
         const logIsDue = this.#work.has("log") && performance.now() - this.#readAt > READ_EVERY_MS;
         const work = logIsDue || !this.#work.has("queue") ? "log" : "queue";
         this.#work.delete(work);
         if (await (work === "log" ? this.#fromLog() : this.#fromQueue())) this.#work.add(work);
-        this.stepSince = this.#cursor.timeoutMs = undefined;
+        health.end(this.#step);
+        this.#step = this.#cursor.timeoutMs = undefined;
         this.#failures = 0;
       } while (this.#canStep());
     } catch (error) {
-      this.#context.outages.report(error);
+      outages.report(error);
+      health.failed(error, this.#step);
       this.#nextPage = undefined;
       this.#work.add("log").add("queue");
       this.#cursor.timeoutMs = QUERY_MS * 2 ** Math.min(++this.#failures, 6);
@@ -132,12 +138,18 @@ export class Dispatcher {
     this.#nextPage = undefined;
     const page = early ?? (await this.#cursor.read(limit));
     this.#logAwaitsJob = page !== undefined && (page.waitsForKey || page.backfilling);
+    this.waitsForKey = page?.waitsForKey ?? false;
     this.#readAt = performance.now();
     if (!page) return false;
 
     if (page.to !== null) {
       const { order, on } = this.#context.handler.definition;
-      if (page.more && maxSize >= READ_AHEAD_FROM && order !== "table" && !on.includes("truncate")) {
+      if (
+        page.more &&
+        maxSize >= READ_AHEAD_FROM &&
+        order !== "table" &&
+        ![{ on }, ...page.keptFor].some(({ on }) => on.includes("truncate"))
+      ) {
         // It is no larger than a job, so whichever slot comes free first can take it all.
         this.#nextPage = this.#cursor.read(maxSize, page.to).catch(() => undefined);
       }
@@ -164,9 +176,11 @@ export class Dispatcher {
   /** Resolves to the number of jobs made, or undefined if another worker was first or the slots are gone. */
   async #dispatch(page: Page, readAhead: boolean): Promise<number | undefined> {
     const { definition, concurrency } = this.#context.handler;
+    const { keptFor } = page;
+    const keyOf = keysBy(definition, page.orderColumns);
     const items = page.events
-      .filter((event) => isWanted(definition, event))
-      .map((event) => ({ index: 0, event, key: keyOf(definition, event), attempts: 0, crashes: 0 }));
+      .filter((event) => isWanted(definition, event) || keptFor.some((other) => isWanted(other, event)))
+      .map((event) => ({ index: 0, event, key: keyOf(event), attempts: 0, crashes: 0 }));
     if (readAhead) await this.#awaitKeys(items);
     if (this.#slots.free === 0) return undefined;
     const packing = this.#slots.jobSize.packing(this.#slots.free);
@@ -174,7 +188,8 @@ export class Dispatcher {
     this.#lastKeys = byKey;
     const made = await this.#cursor.dispatch(page, jobs, rest, packing);
     if (!made) return undefined;
-    const started = await this.#slots.fill(made.size, { jobs: made, keysRepeat });
+    if (made.size === 0) this.#context.health.moved = true;
+    const started = await this.#slots.fill(made.size, { jobs: made, keysRepeat, keptFor });
     if (rest.length > 0 || started.filter((id) => made.has(id)).length < made.size) this.#work.add("queue");
     return made.size;
   }
@@ -186,6 +201,7 @@ export class Dispatcher {
     );
     if (packing.slots <= 0) return false;
     await this.#cursor.backfill(Math.min(packing.slots * packing.maxSize, 5000));
+    this.#context.health.moved = true;
     return true;
   }
 }

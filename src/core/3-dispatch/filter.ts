@@ -7,8 +7,9 @@ export const IMPORT_ORIGIN = "rowcall:import";
 /** Whether a handler's `on`, `columns` and `imports` let an event through. */
 export function isWanted({ on, columns, imports }: Definition, event: LoggedEvent): boolean {
   const { op, shape, origin } = event;
+  if (event.fault === "unknown_op") return true;
   if (!on.includes(op) || (origin === IMPORT_ORIGIN && !imports)) return false;
-  if (!columns || !shape || event.row === null || event.old === null) return true;
+  if (!columns || !shape || event.fault || event.row === null || event.old === null) return true;
   const [row, old] = [shape.split(event.row), shape.split(event.old)];
   return columns.some((name) => {
     const at = shape.positionOf(name);

@@ -1,5 +1,7 @@
 import type { LoggedEvent } from "../1-capture/event.ts";
 import { splitRecord } from "../1-capture/record.ts";
+import type { ColumnId, Shape } from "../1-capture/shape.ts";
+import { type Sql, value } from "../database/database.ts";
 import type { Definition } from "../handler/resolve.ts";
 
 /** An order key, or null for an event that needs no order. Keys are stored, so this must never change. */
@@ -24,11 +26,23 @@ function hash(record: string, positions: readonly number[]): number {
   return (high >>> 0) * 2 ** 20 + (Math.imul(low, 0x9e3779b1) >>> 12) + 2;
 }
 
-export function keyOf({ order }: Definition, { op, shape, row }: LoggedEvent): Key {
-  if (order === "none") return null;
-  if (order === "table" || op === "truncate") return WHOLE_TABLE;
-  if (!shape || row === null) return UNKNOWN;
-  if (order === "row") return shape.primaryKey.length > 0 ? hash(row, shape.primaryKey) : null;
-  const positions = order.by.map((name) => shape.positionOf(name));
-  return positions.every((position) => position !== undefined) ? hash(row, positions) : UNKNOWN;
+/** Gives the function that works out a handler's keys. `columns` are from rowcall.order_columns. */
+export function keysBy({ order }: Definition, columns: readonly ColumnId[]): (event: LoggedEvent) => Key {
+  let known: { shape: Shape; positions: readonly number[] } | undefined;
+  return ({ op, shape, row }) => {
+    if (order === "none") return null;
+    if (order === "table" || op === "truncate") return WHOLE_TABLE;
+    if (!shape || row === null) return UNKNOWN;
+    if (known?.shape !== shape)
+      known = { shape, positions: shape.find(columns) ?? (order === "row" ? shape.primaryKey : []) };
+    if (known.positions.length > 0) return hash(row, known.positions);
+    return order === "row" ? null : UNKNOWN;
+  };
 }
+
+/** The same for a handler as it is installed. */
+export const readKeys = async (
+  sql: Sql,
+  handler: { id: number; definition: Definition },
+): Promise<(event: LoggedEvent) => Key> =>
+  keysBy(handler.definition, await value(sql, "select rowcall.order_columns($1)", [handler.id]));

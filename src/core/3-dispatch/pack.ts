@@ -1,4 +1,5 @@
 import type { LoggedEvent } from "../1-capture/event.ts";
+import type { Definition } from "../handler/resolve.ts";
 import type { Packing } from "./job-size.ts";
 import type { Key } from "./key.ts";
 
@@ -18,6 +19,7 @@ export interface Item {
 export interface Dispatched {
   jobs: Map<string, Item[]>;
   keysRepeat: boolean;
+  keptFor: Definition[];
 }
 
 /** Every key's first event, then every key's second, and so on. A job saves its progress before a key repeats. */

@@ -11,8 +11,9 @@ import {
 import pg from "pg";
 import { ignore, messageOf, RowcallError } from "../common/errors.ts";
 import { within } from "../common/time.ts";
-import type { Database } from "../database/database.ts";
+import { type Database, type Sql, value } from "../database/database.ts";
 import { explainQuery } from "../database/explain.ts";
+import { begin } from "../database/settings.ts";
 
 /** Rowcall's own copy of graphile-worker's schema. An application's copy is never touched. */
 export const QUEUE_SCHEMA = "rowcall_jobs";
@@ -22,28 +23,58 @@ const COMMON = { schema: QUEUE_SCHEMA, logger: new Logger(() => ignore), noHandl
 /** Where graphile-worker announces a breaking migration. Every runner in the database stops, whatever its schema. */
 const MIGRATION_CHANNEL = "worker:migrate";
 
+const DROP_QUEUE = `drop schema ${QUEUE_SCHEMA} cascade`;
+
+/**
+ * Whether graphile-worker would fail on its schema, or take it for whole when it is not. A dump without rows has
+ * the tables and no record of the migrations that made them. Since migration 17, `jobs` is a view of all the rest.
+ */
+export async function isQueueBroken(sql: Sql): Promise<boolean> {
+  const has = (name: string): string =>
+    `exists (select from pg_class where relnamespace = to_regnamespace('${QUEUE_SCHEMA}') and relname = '${name}')`;
+  const hasFunctions = `(select count(distinct proname) = 4 from pg_proc where pronamespace = to_regnamespace('${QUEUE_SCHEMA}')
+    and proname in ('add_jobs', 'complete_jobs', 'reschedule_jobs', 'force_unlock_workers'))`;
+  if (!(await value(sql, `select ${has("migrations")}`)))
+    return value(sql, `select ${has("jobs")} and not ${has("migrations")}`);
+  return value(
+    sql,
+    `select case when max(id) is null then ${has("jobs")} else max(id) >= 18 and not (${has("jobs")} and ${hasFunctions}) end
+     from ${QUEUE_SCHEMA}.migrations`,
+  );
+}
+
+/** Nothing is lost with it, since its jobs can be made again from rowcall.job. */
+export async function dropBrokenQueue(sql: Sql): Promise<void> {
+  if (await isQueueBroken(sql)) await sql.rows(DROP_QUEUE);
+}
+
 /**
  * Has graphile-worker check and migrate its schema, and resolves to the statements that changed it. In a dry run
  * they are rolled back. Either way its announcement is left out, which would stop the application's own workers.
  */
 export async function migrateQueue(database: Database, { dryRun = false } = {}): Promise<string[]> {
   const statements: string[] = [];
+  const first = dryRun && (await isQueueBroken(database)) ? [DROP_QUEUE] : [];
   const reserved = database.reserve("install", 1);
+  let begun = false;
   reserved.pool.on("connect", (client) => {
     const send = client.query.bind(client);
     const query = async (given: string | pg.QueryConfig, more?: unknown[]): Promise<unknown> => {
       const { text, values = [] } = typeof given === "string" ? { text: given, values: more } : given;
       if (values[0] === MIGRATION_CHANNEL) return;
-      if (/^(begin|commit|rollback)$/i.test(text)) return dryRun || send(text);
+      if (/^(begin|commit|rollback)$/i.test(text))
+        return dryRun || send(text === "begin" ? begin(undefined) : text);
       // Its first look at the schema fails if there is none, which spoils a transaction.
-      if (dryRun && statements.length === 0) await send("rollback; begin");
+      if (dryRun && statements.length === 0)
+        await send(begun ? "rollback to start" : [begin(undefined), ...first, "savepoint start"].join("; "));
+      begun = true;
       const result = await send(text, values);
-      const literal = (_: string, n: string): string => {
+      const inline = (_: string, n: string): string => {
         const value = values[Number(n) - 1];
         return pg.escapeLiteral(Array.isArray(value) ? `{${value}}` : `${value}`);
       };
       if (result.command !== "SELECT")
-        statements.push(values.length > 0 ? text.replace(/\$(\d+)/g, literal) : text);
+        statements.push(values.length > 0 ? text.replace(/\$(\d+)/g, inline) : text);
       return result;
     };
     Object.assign(client, { query });
@@ -51,7 +82,7 @@ export async function migrateQueue(database: Database, { dryRun = false } = {}):
   const { exitCode } = process;
   try {
     await runMigrations({ ...COMMON, pgPool: reserved.pool });
-    return statements;
+    return [...first, ...statements];
   } catch (cause) {
     // It sets the exit code when it finds its schema too new, which is for the application to decide.
     if (process.exitCode === exitCode) throw explainQuery(cause);

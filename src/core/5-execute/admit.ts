@@ -5,7 +5,7 @@ import { ignore } from "../common/errors.ts";
 import { type Sql, value } from "../database/database.ts";
 import type { RowEvent } from "../handler/define.ts";
 import { PermanentError } from "../handler/outcomes.ts";
-import type { ResolvedHandler } from "../handler/resolve.ts";
+import type { Definition, ResolvedHandler } from "../handler/resolve.ts";
 
 const MAX_CRASHES = 3;
 
@@ -13,13 +13,28 @@ const MAX_CRASHES = 3;
 const refusal = (code: string, message: string): Error =>
   Object.assign(new PermanentError(message), { code, stack: undefined });
 
+const FAULTS = {
+  bad_encoding:
+    'The row has bytes that are not text in the database\'s encoding, or have no UTF-8. Here all that is not ASCII is shown as "?". Correct the row, and discard this.',
+  unknown_op:
+    "The log has an operation for this event that this release does not know. Upgrade the rowcall package, and retry it.",
+};
+
+/** The event is for another definition of the handler, which may yet return. */
+export class SetAside extends Error {}
+
 /** The event to hand to the handler, or undefined if it is to be skipped. Throws if it cannot be run. */
 export function admit(
   handler: ResolvedHandler,
   table: string,
   { event, crashes, attempts }: Item,
+  keptFor: readonly Definition[],
 ): RowEvent | undefined {
-  if (!isWanted(handler.definition, event)) return undefined;
+  if (!isWanted(handler.definition, event)) {
+    if (keptFor.some((other) => isWanted(other, event))) throw new SetAside();
+    return undefined;
+  }
+  if (event.fault) throw refusal(event.fault, FAULTS[event.fault]);
   if (crashes >= MAX_CRASHES || (crashes > 0 && attempts >= handler.attempts)) {
     throw refusal(
       "crash",
@@ -50,14 +65,14 @@ export const depthOf = (cause: string | null): number => (cause === null ? 0 : c
 export async function loopError(sql: Sql, cause: string, handlerId: number): Promise<Error> {
   const chain = cause.split(",");
   const loop = [...chain.slice(Math.max(0, chain.lastIndexOf(String(handlerId)))), String(handlerId)];
-  const names = await value<string>(
+  const names = await value<string[]>(
     sql,
-    `select string_agg(coalesce(h.name, '?'), ' → ' order by n)
+    `select json_agg(coalesce(h.name, '?') order by n)
      from unnest($1::text[]) with ordinality step(id, n) left join rowcall.handler h on h.id::text = step.id`,
     [loop],
   );
   return refusal(
     "loop",
-    `Stopped a loop at depth ${chain.length}: ${names}. Each of these handlers' writes fires the next. Break it with "columns" or "when", or raise maxDepth.`,
+    `Stopped a loop at depth ${chain.length}: ${names.join(" → ")}. Each of these handlers' writes fires the next. Break it with "columns" or "when", or raise maxDepth.`,
   );
 }

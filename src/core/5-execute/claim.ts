@@ -6,6 +6,7 @@ import type { Dispatched, Item } from "../3-dispatch/pack.ts";
 import type { Delivery } from "../4-queue/graphile.ts";
 import { codeOf } from "../common/errors.ts";
 import type { HandlerContext } from "../context.ts";
+import type { Definition } from "../handler/resolve.ts";
 
 /** The right to run a job, with its unfinished events, or as many of them as fit in a page. See rowcall.claim. */
 export interface Claim {
@@ -16,6 +17,8 @@ export interface Claim {
   items: Item[];
   /** False if no two of them can have one key. */
   keysRepeat: boolean;
+  /** The installed definitions. An event that one of them wants is not skipped, though this worker's may not want it. */
+  keptFor: Definition[];
 }
 
 /** Whether an error says that a job now belongs to another worker. */
@@ -23,14 +26,21 @@ export const isTakeover = (error: unknown): boolean => codeOf(error) === "RC001"
 
 /** Resolves to undefined if the job is gone. */
 export async function claimJob(
-  { sql, shapes, outages }: HandlerContext,
+  { sql, shapes, health }: HandlerContext,
   { jobId, queueId, runner, firstRun }: Delivery,
   packing: Packing,
   dispatched: Dispatched | undefined,
 ): Promise<Claim | undefined> {
   const inMemory = dispatched?.jobs.get(jobId);
   if (firstRun && dispatched && inMemory)
-    return { jobId, claim: 0, crashes: 0, items: inMemory, keysRepeat: dispatched.keysRepeat };
+    return {
+      jobId,
+      claim: 0,
+      crashes: 0,
+      items: inMemory,
+      keysRepeat: dispatched.keysRepeat,
+      keptFor: dispatched.keptFor,
+    };
   // Someone else has put this one in the queue.
   if (!/^\d{1,18}$/.test(jobId)) return undefined;
   let tries = 0;
@@ -45,8 +55,8 @@ export async function claimJob(
         timeoutMs: tries++ > 0 ? 120_000 : undefined,
       },
     );
-  const rows = await outages.persist(send, isTakeover);
-  const state = rows.pop()?.[8] as Pick<Claim, "claim" | "crashes"> | undefined;
+  const rows = await health.persist(send, isTakeover);
+  const state = rows.pop()?.[8] as Pick<Claim, "claim" | "crashes" | "keptFor"> | undefined;
   const items = readEvents(rows, shapes).map((event, at) => {
     const [index, key, attempts, crashes] = (rows[at] as EventColumns)[8] as [number, Key, number, number];
     return { index, event, key, attempts, crashes };

@@ -1,5 +1,5 @@
 import type { Item } from "../3-dispatch/pack.ts";
-import { describe } from "../common/logger.ts";
+import { asciiOnly, describe } from "../common/logger.ts";
 import { isPermanent, requestedDelay } from "../handler/outcomes.ts";
 import { doubling, type ResolvedHandler } from "../handler/resolve.ts";
 
@@ -19,6 +19,14 @@ const MAX_DELAY_MS = 365 * 24 * 3_600_000;
 /** Postgres text holds neither NUL nor half of a surrogate pair. */
 const storable = (text: string, length: number): string =>
   text.slice(0, length).toWellFormed().replaceAll("\0", "\\u0000");
+
+/** The same for a database whose encoding lacks one of its characters. */
+export const inAscii = (failure: Failure): Failure => ({
+  ...failure,
+  message: asciiOnly(failure.message),
+  code: failure.code && asciiOnly(failure.code),
+  stack: failure.stack && asciiOnly(failure.stack),
+});
 
 function backoffMs({ backoff }: ResolvedHandler, attempt: number): number {
   try {

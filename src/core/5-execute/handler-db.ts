@@ -1,22 +1,12 @@
 import pg from "pg";
 import { codeOf, ignore, RowcallError } from "../common/errors.ts";
-import type { Database } from "../database/database.ts";
+import type { HandlerContext } from "../context.ts";
 import { patienceMs } from "../database/pools.ts";
 import type { Queryable } from "../handler/define.ts";
 import { PermanentError } from "../handler/outcomes.ts";
 import type { Call } from "./call.ts";
 
-/** What a handler's transactions are marked with. */
-export interface Marks {
-  handler: string;
-  /** Lets a worker that takes over from a frozen one end them. */
-  workerId: string;
-  /** Becomes the `cause` of any event that they write. */
-  cause: string;
-  readCommitted?: boolean;
-}
-
-/** The handler did not run, as when its transaction could not begin. */
+/** The handler did not run, or its transaction was rolled back through no fault of its own. It uses no attempt. */
 export class NotStarted extends Error {}
 
 export const leaseLost = (): RowcallError =>
@@ -26,40 +16,73 @@ type Send = (query: string | pg.QueryConfig, values?: unknown[]) => Promise<pg.Q
 
 const TRANSACTION_CONTROL =
   /^(?:\s|--.*\n|\/\*.*?\*\/)*(begin|start\s+transaction|commit|end|abort|rollback(?!\s+(?:work\s+|transaction\s+)?to\b)|prepare\s+transaction)\b/i;
-/** A setting that would outlast the transaction, and so reach whoever has the connection next. */
-const SESSION_SETTING = /(^|;)\s*set\s+(?!local\s|transaction\s|constraints\s)/i;
 
 const textOf = (query: string | pg.QueryConfig): string =>
   (typeof query === "string" ? query : query?.text) ?? "";
-const patiently = (text: string, ms: number | undefined): pg.QueryConfig =>
-  ({ text, query_timeout: ms }) as pg.QueryConfig;
+const isFromServer = (error: unknown): boolean => error instanceof Error && "severity" in error;
 
 const COMMIT_MS = 60_000;
+const BEGIN_TRIES = 3;
+
+/** One transaction on a connection from the handlers' pool. Nothing that it does to the session outlasts it. */
+interface Transaction {
+  client: pg.PoolClient;
+  /** Runs statements that end in a commit. */
+  commit(statements: string, waitMs?: number): Promise<void>;
+  /** Rolls back after `error`, or ends the session if a statement may still be running. */
+  rollBack(error: unknown): Promise<void>;
+}
 
 let sessions = 0;
 
-/** Begins a transaction, and resolves to the name that its session has meanwhile. */
-async function begin(client: pg.PoolClient, { workerId, cause, readCommitted }: Marks): Promise<string> {
-  const name = `rowcall handler ${++sessions} ${workerId}`;
-  const isolation = readCommitted ? " isolation level read committed" : "";
-  await client.query(
-    patiently(
-      `begin${isolation}; set local rowcall.cause = ${pg.escapeLiteral(cause)}; set local application_name = '${name}'`,
-      20_000,
-    ),
-  );
-  return name;
-}
-
-/** Closing a connection does not stop the statement that it is running, nor free that statement's locks. */
-function terminate(database: Database, session: string): Promise<unknown> {
-  return database
-    .rows(
-      "select pg_terminate_backend(pid) from pg_stat_activity where application_name = $1 and state = 'active'",
-      [session],
-      { timeoutMs: 5000 },
-    )
-    .catch(ignore);
+/**
+ * Lends `use` a transaction, whose writes have `cause`. Its session's name lets a worker that takes over from a
+ * frozen one end it. Throws NotStarted if it cannot begin.
+ */
+async function transact<Result>(
+  context: HandlerContext,
+  call: Call,
+  { begin, cause }: { begin: string; cause: string },
+  use: (transaction: Transaction) => Promise<Result>,
+): Promise<Result> {
+  const { database, sql, handler, registration, workerId } = context;
+  let begun = false;
+  const run = async (client: pg.PoolClient, discard: () => void): Promise<Result> => {
+    const name = `rowcall handler ${registration.id}.${++sessions} ${workerId}`;
+    const text = `${begin}; set local rowcall.cause = ${pg.escapeLiteral(cause)}; set local application_name = '${name}'`;
+    await client.query({ text, query_timeout: 20_000 } as pg.QueryConfig).catch((error) => {
+      discard();
+      throw error;
+    });
+    begun = true;
+    const end = (statements: string, waitMs?: number): Promise<void> =>
+      context.sessions.end(client, statements, discard, waitMs);
+    // Closing a connection does not stop the statement that it is running, nor free that statement's locks.
+    const abandon = async (): Promise<void> => {
+      discard();
+      await sql
+        .rows(
+          "select pg_terminate_backend(pid) from pg_stat_activity where application_name = $1 and state = 'active'",
+          [name],
+        )
+        .catch(ignore);
+    };
+    const rollBack = (error: unknown): Promise<void> =>
+      call.timedOut || !(handler.transaction || isFromServer(error))
+        ? abandon()
+        : end("rollback", 5000).catch(abandon);
+    return use({ client, commit: end, rollBack });
+  };
+  for (let tries = 1; ; tries++) {
+    try {
+      return await database.forHandlers.run(handler.name, () => database.withClient(run));
+    } catch (cause) {
+      if (begun) throw cause;
+      // The server may have just closed an idle connection. A failure to connect is Rowcall's own error.
+      if (tries === BEGIN_TRIES || cause instanceof RowcallError)
+        throw new NotStarted("the handler's transaction could not begin", { cause });
+    }
+  }
 }
 
 function guarded(call: Call, advice: string, send: Send): Queryable {
@@ -83,66 +106,63 @@ function guarded(call: Call, advice: string, send: Send): Queryable {
  * name by which that worker ends it.
  */
 export function autocommitDb(
-  database: Database,
+  context: HandlerContext,
   call: Call,
-  marks: Marks,
+  cause: string,
   leaseHolds: () => boolean,
 ): Queryable {
-  return guarded(call, "Give the handler `transaction: true` instead.", (query, values) =>
-    database.forHandlers.run(marks.handler, () =>
-      database.withClient(async (client, discard) => {
-        if (SESSION_SETTING.test(textOf(query))) discard();
-        const session = await begin(client, marks).catch((error) => {
-          discard();
-          throw error;
-        });
-        let cancel = ignore;
-        const cancelled = new Promise<never>((_, reject) => {
-          cancel = () => {
-            if (call.timedOut) void terminate(database, session).then(() => reject(call.signal.reason));
-          };
-        });
-        call.signal.addEventListener("abort", cancel);
-        try {
-          if (call.timedOut) throw call.signal.reason;
-          if (!leaseHolds()) throw leaseLost();
-          const result = await Promise.race([client.query(query, values), cancelled]);
-          await client.query("commit");
-          return result;
-        } catch (error) {
-          if (call.timedOut || !(error instanceof Error && "severity" in error)) discard();
-          else await client.query("rollback").catch(discard);
-          // These are the statements, such as VACUUM, that refuse to run inside a transaction.
-          if (codeOf(error) === "25001" || codeOf(error) === "2D000")
-            return await client.query(query, values);
-          throw error;
-        } finally {
-          call.signal.removeEventListener("abort", cancel);
-        }
-      }),
-    ),
+  // The transaction is Rowcall's, and is idle only while the process is busy.
+  const marks = { begin: "begin; set local idle_in_transaction_session_timeout = 0", cause };
+  const send = async (
+    { client, commit, rollBack }: Transaction,
+    ...query: Parameters<Send>
+  ): ReturnType<Send> => {
+    let cancel = ignore;
+    const cancelled = new Promise<never>((_, reject) => {
+      cancel = () => call.timedOut && reject(call.signal.reason);
+    });
+    call.signal.addEventListener("abort", cancel);
+    try {
+      if (call.timedOut) throw call.signal.reason;
+      if (!leaseHolds()) throw leaseLost();
+      const result = await Promise.race([client.query(...query), cancelled]);
+      await commit("commit");
+      return result;
+    } catch (error) {
+      await rollBack(error);
+      // These are the statements, such as VACUUM, that refuse to run inside a transaction.
+      if (codeOf(error) !== "25001" && codeOf(error) !== "2D000") throw error;
+      return await client.query(...query).finally(() => rollBack(error));
+    } finally {
+      call.signal.removeEventListener("abort", cancel);
+    }
+  };
+  return guarded(call, "Give the handler `transaction: true` instead.", (...query) =>
+    transact(context, call, marks, (transaction) => send(transaction, ...query)).catch((error) => {
+      // The handler has started, so for it this is an error like any other.
+      throw error instanceof NotStarted ? error.cause : error;
+    }),
   );
 }
 
+/** Whether Rowcall's own statement at the end of a transaction was kept waiting. */
+const heldUpCompletion = (error: unknown): boolean =>
+  ["57014", "55P03", "40P01"].includes(codeOf(error) ?? "") &&
+  (error as pg.DatabaseError).where?.includes("progress(bigint") === true;
+
 /** Runs `work` in a transaction that commits only if the `completion` statement succeeds at its end. */
-export async function inTransaction(
-  database: Database,
+export function inTransaction(
+  context: HandlerContext,
   call: Call,
-  marks: Marks,
-  completion: string,
+  { cause, completion }: { cause: string; completion: string },
   work: (db: Queryable) => Promise<void>,
 ): Promise<void> {
-  let session: string | undefined;
-  const run = async (client: pg.PoolClient, discard: () => void): Promise<void> => {
+  const begin = context.handler.builtIn.readCommitted ? "begin isolation level read committed" : "begin";
+  return transact(context, call, { begin, cause }, async ({ client, commit, rollBack }) => {
     let queue: Promise<unknown> = Promise.resolve();
     let firstError: unknown;
     let committed: Error | undefined;
-    let asRowcall = "";
     const db = guarded(call, "The handler is already in a transaction; use a savepoint.", (query, values) => {
-      if (SESSION_SETTING.test(textOf(query))) discard();
-      // Deferred checks run as the handler's role, and then the completion as Rowcall's.
-      if (/\brole\b/i.test(textOf(query)))
-        asRowcall = "set constraints all immediate; set local role to default; ";
       const result = queue.then(async () => {
         if (committed) throw committed;
         const answer = await client.query(query, values);
@@ -159,27 +179,22 @@ export async function inTransaction(
       return result;
     });
     try {
-      session = await begin(client, marks);
       await work(db);
       await queue;
       if (committed) throw committed;
-      await client.query(
-        patiently(
-          `set local statement_timeout = ${COMMIT_MS}; ${asRowcall}${completion}; commit`,
-          patienceMs(COMMIT_MS),
-        ),
+      // Deferred checks run as whatever role the handler has taken, and then the completion as Rowcall's.
+      await commit(
+        `set local statement_timeout = ${COMMIT_MS}; set constraints all immediate; ${context.sessions.ownRole};
+         set local lock_timeout = 0; ${completion}; commit`,
+        patienceMs(COMMIT_MS),
       );
     } catch (error) {
-      if (call.timedOut && session) await terminate(database, session);
-      if (call.timedOut || !session) discard();
-      else await queue.then(() => client.query(patiently("rollback", 5000))).catch(discard);
+      if (!call.timedOut) await queue;
+      await rollBack(error);
+      if (heldUpCompletion(error))
+        throw new NotStarted("the event could not be marked as done", { cause: error });
       // A handler that catches a failed query and carries on has still lost its transaction.
       throw committed ?? (codeOf(error) === "25P02" ? (firstError ?? error) : error);
     }
-  };
-  try {
-    await database.forHandlers.run(marks.handler, () => database.withClient(run));
-  } catch (cause) {
-    throw session ? cause : new NotStarted("the handler's transaction could not begin", { cause });
-  }
+  });
 }

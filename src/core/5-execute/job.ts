@@ -2,13 +2,14 @@ import pLimit from "p-limit";
 import { JOB_TARGET_MS, type JobSize } from "../3-dispatch/job-size.ts";
 import type { Key } from "../3-dispatch/key.ts";
 import type { Item } from "../3-dispatch/pack.ts";
+import { codeOf } from "../common/errors.ts";
 import { loggable } from "../common/logger.ts";
 import { sleep } from "../common/time.ts";
 import type { HandlerContext } from "../context.ts";
 import { withScope } from "../handler/built-in.ts";
 import type { Queryable, RowEvent } from "../handler/define.ts";
 import { requestedDelay } from "../handler/outcomes.ts";
-import { admit, depthOf, loopError } from "./admit.ts";
+import { admit, depthOf, loopError, SetAside } from "./admit.ts";
 import { Call } from "./call.ts";
 import { type Claim, isTakeover } from "./claim.ts";
 import { toFailure } from "./failure.ts";
@@ -21,8 +22,18 @@ const ALONE_AFTER_CRASHES = 2;
 /** Such events run one at a time in a process, so that the one that crashes it takes no other with it. */
 const alone = pLimit(1);
 
+/**
+ * Above read committed, Rowcall's own writes to a job can be what makes its transaction fail to serialize, and
+ * Postgres does not say whose they were. So it is run again this often before that counts as an attempt.
+ */
+const FREE_RERUNS = 10;
+
 const YIELD_EVERY_MS = 5;
 const CHECK_EVERY_MS = 50;
+
+/** An ORM may have wrapped the error. */
+const failedToSerialize = (error: unknown): boolean =>
+  [error, (error as Error | null | undefined)?.cause].some((one) => codeOf(one) === "40001");
 
 /** Runs one job's events in order. Each of them succeeds, fails or is handed back by itself. */
 export class Job {
@@ -109,7 +120,7 @@ export class Job {
   }
 
   /** Makes one call for these events or, if that fails, for each half of them. */
-  async #try(given: readonly Item[]): Promise<void> {
+  async #try(given: readonly Item[], reruns = 0): Promise<void> {
     const first = (given[0] as Item).index;
     const last = (given.at(-1) as Item).index;
     if (this.#mustStop(first)) return;
@@ -117,8 +128,15 @@ export class Job {
     try {
       await this.#handle(items, first, last);
     } catch (error) {
+      if (reruns < FREE_RERUNS && this.#context.handler.transaction && failedToSerialize(error)) {
+        await sleep(Math.random() * 2 ** reruns, this.#halted.signal);
+        return this.#try(given, reruns + 1);
+      }
       if (error instanceof NotStarted || isTakeover(error)) {
-        if (error instanceof NotStarted) await sleep(250, this.#halted.signal);
+        if (error instanceof NotStarted) {
+          if (error.cause) this.#context.health.failed(error.cause);
+          await sleep(250, this.#halted.signal);
+        }
         return this.#progress.handBackFrom(first);
       }
       // A request to back off is meant for the whole batch, unless it would be the end of one of its events.
@@ -133,6 +151,7 @@ export class Job {
       for (const item of items) if (!this.#failedKeys.has(item.key)) this.#fail(item, error);
     }
     this.#progress.finished = last;
+    this.#context.health.moved = true;
   }
 
   async #handle(items: readonly Item[], first: number, last: number): Promise<void> {
@@ -142,7 +161,7 @@ export class Job {
     let cause: string | null = null;
     let repeatsKey = false;
     for (const item of items) {
-      const event = admit(handler, table, item);
+      const event = admit(handler, table, item, this.#claim.keptFor);
       if (!event) {
         this.#progress.skip(item.index);
         continue;
@@ -176,10 +195,9 @@ export class Job {
   }
 
   #invoke(events: RowEvent[], cause: string, first: number, last: number): Promise<void> {
-    const { database, handler, workerId, logger } = this.#context;
+    const { database, handler, logger } = this.#context;
     const call = new Call(events, logger);
     this.#call = call;
-    const marks = { handler: handler.name, workerId, cause };
     const run = (openDb: () => Queryable): Promise<void> =>
       call.run(handler, () =>
         withScope(openDb(), {
@@ -191,13 +209,11 @@ export class Job {
           calls: new Map(),
         }),
       );
-    if (!handler.transaction) return run(() => autocommitDb(database, call, marks, this.#leaseHolds));
-    const { readCommitted } = handler.builtIn;
+    if (!handler.transaction) return run(() => autocommitDb(this.#context, call, cause, this.#leaseHolds));
     return inTransaction(
-      database,
+      this.#context,
       call,
-      { ...marks, readCommitted },
-      this.#progress.completion(first, last),
+      { cause, completion: this.#progress.completion(first, last) },
       (db) => {
         // The wait for a connection may have been long.
         if (this.#mustStop(first)) throw new NotStarted("the job was halted");
@@ -209,15 +225,17 @@ export class Job {
   #fail(item: Item, error: unknown): void {
     const { handler, logger, observer } = this.#context;
     const { key, index, event } = item;
-    const failure = toFailure(handler, item, error, !this.#leaseHolds());
     const followers =
-      key === null ? [] : this.#claim.items.filter((other) => other.key === key && other.index > index);
+      key === null
+        ? []
+        : this.#claim.items
+            .filter((other) => other.key === key && other.index > index)
+            .map(({ index }) => index);
     if (key !== null) this.#failedKeys.add(key);
-    this.#progress.fail(
-      failure,
-      followers.map(({ index }) => index),
-    );
+    if (error instanceof SetAside) return void this.#progress.fail({ index, set_aside: true }, followers);
 
+    const failure = toFailure(handler, item, error, !this.#leaseHolds());
+    this.#progress.fail(failure, followers);
     const { attempt, delay_ms } = failure;
     observer?.failed(delay_ms === undefined);
     const fields = { event: event.id, attempt, error: loggable(error) };

@@ -1,8 +1,11 @@
 import type { JobSize, Packing } from "../3-dispatch/job-size.ts";
+import { codeOf } from "../common/errors.ts";
 import type { HandlerContext } from "../context.ts";
 import { value } from "../database/database.ts";
 import { type Claim, isTakeover } from "./claim.ts";
-import type { Failure } from "./failure.ts";
+import { type Failure, inAscii } from "./failure.ts";
+
+const UNTRANSLATABLE = "22P05";
 
 /** The slots among which a job runs. */
 export interface JobHome {
@@ -11,6 +14,9 @@ export interface JobHome {
   /** Calls `settle` when it may. That resolves to whether it may have made jobs. */
   settling(settle: (packing: Packing) => Promise<boolean>): Promise<void>;
 }
+
+/** An event that is kept for another definition. See rowcall.settle. */
+type Aside = { index: number; set_aside: true };
 
 /** What has become of one job's events, and the saving of that. Indexes count from 1, as in SQL. */
 export class Progress {
@@ -23,7 +29,7 @@ export class Progress {
   error: unknown;
   readonly #home: JobHome;
   readonly #claim: Claim;
-  readonly #failures: Failure[] = [];
+  readonly #failures: (Failure | Aside)[] = [];
   readonly #returned: number[] = [];
   readonly #skipped = new Set<number>();
   #writing: Promise<void> = Promise.resolve();
@@ -38,7 +44,7 @@ export class Progress {
   }
 
   /** `followers` are the job's later events with the same key, which must now wait. */
-  fail(failure: Failure, followers: readonly number[]): void {
+  fail(failure: Failure | Aside, followers: readonly number[]): void {
     this.#failures.push(failure);
     this.#returned.push(...followers);
   }
@@ -74,10 +80,15 @@ export class Progress {
 
   /** Saves everything and frees the keys that the job is done with. */
   settle(): Promise<void> {
-    const failures = this.#failures.length > 0 ? JSON.stringify(this.#failures.splice(0)) : null;
-    const outcome = [this.finished, failures, this.#returned.splice(0), this.returnFrom, [...this.#skipped]];
+    const [failures, { finished }] = [this.#failures.splice(0), this];
+    const rest = [this.#returned.splice(0), this.returnFrom, [...this.#skipped], this.#claim.claim];
     const settle = async (packing: Packing): Promise<boolean> => {
-      const madeJobs = await this.#call("settle", ...outcome, this.#claim.claim, packing);
+      const send = (list: unknown[]): Promise<unknown> =>
+        this.#call("settle", finished, list.length > 0 ? JSON.stringify(list) : null, ...rest, packing);
+      const madeJobs = await send(failures).catch((error) => {
+        if (codeOf(error) !== UNTRANSLATABLE) throw error;
+        return send(failures.map((failure) => ("message" in failure ? inAscii(failure) : failure)));
+      });
       this.lost = madeJobs === null;
       return madeJobs !== false;
     };
@@ -101,7 +112,7 @@ export class Progress {
   #write(send: () => Promise<unknown>): Promise<void> {
     this.#writing = this.#writing.then(async () => {
       if (this.lost) return;
-      await this.#home.context.outages.persist(send, isTakeover).catch((error) => {
+      await this.#home.context.health.persist(send, isTakeover).catch((error) => {
         this.lost = true;
         this.error = error;
       });

@@ -4,7 +4,7 @@ import { NotStarted } from "./handler-db.ts";
 
 /** Waits until a handler's rate limit, which all workers share, allows this many events, or until `signal` aborts. */
 export async function waitForTurn(
-  { sql, registration, handler }: HandlerContext,
+  { sql, registration, handler, health }: HandlerContext,
   events: number,
   signal: AbortSignal,
 ): Promise<void> {
@@ -18,7 +18,11 @@ export async function waitForTurn(
       .catch((cause) => {
         throw new NotStarted("the rate limit could not be checked", { cause });
       });
-    if (turn && turn.wait_ms > 0) await sleep(turn.wait_ms, signal);
+    if (turn && turn.wait_ms > 0) {
+      health.resting++;
+      await sleep(turn.wait_ms, signal);
+      health.resting--;
+    }
     if (turn?.booked !== false) return;
   }
 }

@@ -2,7 +2,9 @@ import { hostname } from "node:os";
 import pLimit from "p-limit";
 import type { Queue } from "../4-queue/queue.ts";
 import type { Slots } from "../5-execute/slots.ts";
+import { RETENTION_DAYS } from "../common/config.ts";
 import { codeOf, ignore } from "../common/errors.ts";
+import { asciiOnly } from "../common/logger.ts";
 import { Alarm } from "../common/time.ts";
 import type { WorkerContext } from "../context.ts";
 import { type Database, value } from "../database/database.ts";
@@ -10,10 +12,12 @@ import { checkFormat, requireInstalled } from "../install/schema.ts";
 import { checkJobs } from "./check-jobs.ts";
 import type { Lease } from "./lease.ts";
 import { hasExited, pidSpace } from "./processes.ts";
+import type { Watchdog } from "./watchdog.ts";
 
 interface Reply {
   format: number;
-  handlers: { id: number; fingerprint: string; paused: boolean; abandoned: boolean }[];
+  handlers: { id: number; fingerprint: string; paused: boolean; standingIn: boolean; abandoned: boolean }[];
+  moved: number[];
   neighbours: { id: string; pid: number }[];
 }
 
@@ -21,9 +25,10 @@ interface BeatingWorker {
   context: WorkerContext & { lease: Lease };
   queue: Queue;
   handlers: readonly Slots[];
+  watchdog: Watchdog;
   /** There may be work that nothing will announce. */
   onWork(): void;
-  /** No worker is left for the definition that replaced this one's. */
+  /** No worker is left for the definition that replaced this one's, or that one only stands in for it. */
   onAbandoned(slots: Slots): void;
   /** The worker cannot go on, as when Rowcall has been uninstalled. The beats do, for the calls under way. */
   fail(error: unknown): void;
@@ -38,8 +43,9 @@ export class Heartbeat {
   readonly replaced = new Map<Slots, boolean>();
   /** Ringing it has the next beat come at once. */
   readonly alarm: Alarm;
+  readonly sql: Database;
   readonly #worker: BeatingWorker;
-  readonly #sql: Database;
+  readonly #standingIn = new Set<Slots>();
   readonly #left = new AbortController();
   readonly #self = { host: hostname(), pid: process.pid, pid_space: pidSpace() };
   readonly #oneAtATime = pLimit(1);
@@ -49,7 +55,7 @@ export class Heartbeat {
   constructor(worker: BeatingWorker) {
     const { database, workerId, lease } = worker.context;
     this.#worker = worker;
-    this.#sql = database.reserve(`heartbeat ${workerId}`, 1, Math.max(Math.round(lease.ms / 3), 2000));
+    this.sql = database.reserve(`heartbeat ${workerId}`, 1, Math.max(Math.round(lease.ms / 3), 2000));
     this.alarm = new Alarm(this.#left.signal);
   }
 
@@ -64,7 +70,7 @@ export class Heartbeat {
         waitMs = lease.ms / 5;
       } catch (error) {
         const cause =
-          codeOf(error) === "3F000" ? await requireInstalled(this.#sql).catch((why) => why) : error;
+          codeOf(error) === "3F000" ? await requireInstalled(this.sql).catch((why) => why) : error;
         if (["not_installed", "schema_too_new"].includes(codeOf(cause) ?? "")) this.#worker.fail(cause);
         else outages.report(error);
         waitMs = Math.min(waitMs, 500);
@@ -81,16 +87,14 @@ export class Heartbeat {
   /** Takes the worker off the register, and unlocks any job that it could not hand back. */
   async leave(): Promise<void> {
     const { workerId, lease } = this.#worker.context;
-    const text =
-      "with me as (delete from rowcall.worker where id = $1 returning runners) select rowcall.unlock(runners) from me";
     this.#left.abort();
-    await this.#oneAtATime(() => this.#sql.rows(text, [workerId])).catch(ignore);
+    await this.#oneAtATime(() => this.sql.rows("select rowcall.leave($1)", [workerId])).catch(ignore);
     lease.release();
-    await this.#sql.close();
+    await this.sql.close();
   }
 
   async #beat(): Promise<void> {
-    const { context, queue, handlers } = this.#worker;
+    const { context, queue, handlers, watchdog } = this.#worker;
     const registrations = handlers.map((slots) => slots.context.registration);
     const me = {
       ...this.#self,
@@ -98,10 +102,19 @@ export class Heartbeat {
       serves: registrations.map(({ id, fingerprint }) => `${id}:${fingerprint}`),
       runners: queue.runners(),
       jobs: handlers.flatMap(({ jobs }) => [...jobs.keys()]),
+      retention_days: context.config.retentionDays ?? RETENTION_DAYS,
+      moved: watchdog.takeMoved(),
+      // In ASCII, since no error's text may be what fails a heartbeat.
+      stalls: Object.fromEntries(
+        [...watchdog.stalls].map(([{ context }, stall]) => [
+          context.registration.id,
+          { ...stall, reason: asciiOnly(stall.reason) },
+        ]),
+      ),
     };
     const sentAt = performance.now();
     const reply = await value<Reply>(
-      this.#sql,
+      this.sql,
       "select rowcall.heartbeat(json_populate_record(null::rowcall.worker, $1), $2, $3)",
       [me, context.lease.ms, registrations.map(({ id }) => id)],
       { name: "rowcall_heartbeat" },
@@ -110,14 +123,13 @@ export class Heartbeat {
     context.lease.renew(sentAt);
     checkFormat(reply.format);
     queue.listed(me.runners);
+    watchdog.movedElsewhere(reply.moved);
     for (const slots of handlers) this.#follow(slots, reply);
     if (hadNoRoom.some(({ free }) => free > 0)) this.#worker.onWork();
     if (performance.now() < this.#recoverAfter) return;
 
     const gone = reply.neighbours.filter(({ pid }) => hasExited(pid)).map(({ id }) => id);
-    this.#recovered(
-      await value(this.#sql, "select rowcall.recover($1)", [gone], { name: "rowcall_recover" }),
-    );
+    this.#recovered(await value(this.sql, "select rowcall.recover($1)", [gone], { name: "rowcall_recover" }));
     // This may wait for the queue, so it takes another connection, and the next beat does not wait for it.
     if (context.stopping.aborted) return;
     this.#checking ??= checkJobs(context, queue, handlers, me.runners)
@@ -138,6 +150,13 @@ export class Heartbeat {
     const state = handlers.find(({ id }) => id === registration.id);
     const current = state?.fingerprint === registration.fingerprint;
     slots.open = current && !state.paused && !stopping.aborted;
+    if (!current || !state.standingIn) this.#standingIn.delete(slots);
+    else if (!this.#standingIn.has(slots)) {
+      this.#standingIn.add(slots);
+      logger.warn(
+        "No worker is left for the newer definition of this handler, so this one stands in. Events that only the newer one wants are set aside, and hold up their keys. If it is not coming back, run `rowcall install` with this code.",
+      );
+    }
     if (current) return void this.replaced.delete(slots);
     if (!this.replaced.has(slots)) {
       logger.warn(
@@ -147,6 +166,6 @@ export class Heartbeat {
       );
     }
     this.replaced.set(slots, state?.abandoned ?? false);
-    if (state?.abandoned) this.#worker.onAbandoned(slots);
+    if (state?.abandoned && performance.now() >= this.#recoverAfter) this.#worker.onAbandoned(slots);
   }
 }

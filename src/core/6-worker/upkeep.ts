@@ -1,3 +1,4 @@
+import { RETENTION_DAYS } from "../common/config.ts";
 import { sleep } from "../common/time.ts";
 import type { WorkerContext } from "../context.ts";
 import { value } from "../database/database.ts";
@@ -13,9 +14,9 @@ export async function upkeep(context: WorkerContext, reported: readonly string[]
   }
 
   const ask = <Answer>(text: string, ...values: unknown[]): Promise<Answer> =>
-    value(sql, text, [(config.retentionDays ?? 7) * 24 * 3_600_000, ...values], { timeoutMs: 60_000 });
+    value(sql, text, [config.retentionDays ?? RETENTION_DAYS, ...values], { timeoutMs: 60_000 });
   const tables = await ask<number[]>(`select to_json(array(select t.id from rowcall.watched_table t
-    where (select at from rowcall.event where table_id = t.id order by id limit 1) < now() - $1 * interval '1 ms'))`);
+    where (select at from rowcall.event where table_id = t.id order by id limit 1) < rowcall.cutoff(t.id, $1)))`);
   for (const table of tables) {
     let after: string | null = "0";
     while (after !== null && !stopping.aborted)

@@ -8,18 +8,23 @@ import { RowcallError } from "../common/errors.ts";
 import { sleep } from "../common/time.ts";
 import { type HandlerContext, QUERY_MS, type WorkerContext } from "../context.ts";
 import { value } from "../database/database.ts";
+import { Health } from "../database/health.ts";
 import { Outages } from "../database/outages.ts";
+import { Sessions } from "../database/session.ts";
+import { sharesOf } from "../database/share.ts";
 import { installHandlers } from "../install/install.ts";
 import { Heartbeat } from "./heartbeat.ts";
 import { findsNothingToDo } from "./idle.ts";
 import { Lease } from "./lease.ts";
 import { keepUp } from "./upkeep.ts";
+import { Watchdog } from "./watchdog.ts";
 
 /** Joins the stages of an event's way, and starts and stops them in order. */
 export class WorkerCore {
   readonly context: WorkerContext & { lease: Lease };
   readonly handlers: readonly Slots[];
   readonly queue: Queue;
+  readonly watchdog: Watchdog;
   /** Settles when it has stopped. It rejects if it had to stop by itself. */
   readonly done: Promise<void>;
   readonly #mayInstall: boolean;
@@ -31,7 +36,7 @@ export class WorkerCore {
   #polledAt = performance.now();
   #askedQueueAt = 0;
 
-  /** With `mayInstall`, it puts its own definitions back when the workers that replaced them are gone. */
+  /** With `mayInstall`, its own definitions stand in when the workers that replaced them are gone. */
   constructor(
     { database, config, logger }: Pick<WorkerContext, "database" | "config" | "logger">,
     handlers: Pick<HandlerContext, "handler" | "registration" | "observer">[],
@@ -50,15 +55,24 @@ export class WorkerCore {
       for (const { jobs } of this.handlers) for (const job of jobs.values()) job?.interrupt();
     });
     const [outages, shapes] = [new Outages(logger, stopping), new Shapes(database.pool)];
-    this.context = { workerId, config, logger, database, sql, outages, shapes, lease, stopping };
+    const sessions = new Sessions(database.pool, database.baseline);
+    this.context = { workerId, config, logger, database, sql, sessions, outages, shapes, lease, stopping };
     this.queue = new Queue(sql, handlers, () => this.#heartbeat.alarm.ring());
+    const share = sharesOf(sql);
     this.handlers = handlers.map(
       (one) =>
         new Slots(
-          { ...this.context, ...one, logger: logger.child({ handler: one.handler.name }) },
+          {
+            ...this.context,
+            ...one,
+            sql: share(),
+            health: new Health(outages),
+            logger: logger.child({ handler: one.handler.name }),
+          },
           this.queue,
         ),
     );
+    this.watchdog = new Watchdog(this.context, this.handlers);
     this.#mayInstall = mayInstall;
     this.#heartbeat = new Heartbeat(this);
     this.done = once(stopping, "abort").then(() => this.#shutDown());
@@ -73,20 +87,31 @@ export class WorkerCore {
   /** Why it is not delivering events, if it is not. */
   get problem(): string | undefined {
     const { lease, config } = this.context;
-    const isLate = (since: number | undefined): boolean =>
-      since !== undefined && performance.now() - since > lease.ms;
+    const stalled = this.stalled({ slow: false });
+    if (stalled) return stalled;
     if (!lease.held) return "The worker has no lease.";
     if (this.queue.failing) return "The queue keeps failing.";
     if (this.stranded)
       return `No worker runs ${this.stranded.name} as it is installed. Run \`rowcall install\`.`;
-    const stepStuck = this.handlers.some(({ open, dispatcher }) => open && isLate(dispatcher.stepSince));
-    return stepStuck || isLate(this.#polledAt + (config.pollMs ?? 1000)) ? "Dispatch is stuck." : undefined;
+    return performance.now() - this.#polledAt > lease.ms + (config.pollMs ?? 1000)
+      ? "Dispatch is stuck."
+      : undefined;
+  }
+
+  /** A line for each handler that is stalled in this way. */
+  stalled({ slow }: { slow: boolean }): string {
+    return [...this.watchdog.stalls]
+      .flatMap(([{ context }, stall]) =>
+        stall.slow === slow ? `${context.handler.name}: ${stall.reason}` : [],
+      )
+      .join("\n");
   }
 
   /** Takes a lease and starts on what is due. Only if `live` does it go on to watch for new events. */
   async start(live: boolean): Promise<void> {
     const [notify] = await Promise.all([live && mayNotify(this.context), this.#heartbeat.beat()]);
     void this.#heartbeat.run();
+    this.alongside(this.watchdog.run(this.#heartbeat.sql, () => this.#heartbeat.alarm.ring()));
     if (!live) return;
     this.alongside(keepWaking(this.context, notify, this));
     this.alongside(keepUp(this.context, Math.min(this.context.lease.ms, 15_000)));
@@ -134,13 +159,14 @@ export class WorkerCore {
     void this.poll();
   }
 
-  /** A deploy has been rolled back: this worker's definition is the only one that still has a worker. */
+  /** A deploy has crashed or been rolled back, and this worker cannot tell which. */
   onAbandoned({ context: { database, handler, logger, outages, stopping } }: Slots): void {
     if (!this.#mayInstall || this.#reinstalling || stopping.aborted) return;
-    logger.info(
-      "No worker is left for the definition that replaced this one, so this one is installed again.",
-    );
-    this.#reinstalling = installHandlers(database, [handler], { tables: {}, logger, signal: stopping })
+    this.#reinstalling = installHandlers(database, [handler], {
+      by: "running worker",
+      logger,
+      signal: stopping,
+    })
       .then(() => this.#heartbeat.alarm.ring(), outages.report)
       .finally(() => {
         this.#reinstalling = undefined;

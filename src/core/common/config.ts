@@ -1,5 +1,7 @@
 import type { Pool } from "pg";
 
+export const RETENTION_DAYS = 7;
+
 /** How one table is captured. A setting stays in force until an install gives it another value. */
 export interface TableConfig {
   /** Columns that never enter the log, and so never reach a handler. */

@@ -2,13 +2,15 @@ import { createRequire } from "node:module";
 import { type Logger, pino } from "pino";
 import { codeOf, messageOf } from "./errors.ts";
 
+const escaped = (character: string): string => `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`;
+
 /** Shows control characters as escapes, so that text from a row cannot drive a terminal. */
 export function printable(text: string): string {
-  return text.replace(
-    /(?![\n\t])[\p{Cc}\u202a-\u202e\u2066-\u2069]/gu,
-    (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`,
-  );
+  return text.replace(/(?![\n\t])[\p{Cc}\u202a-\u202e\u2066-\u2069]/gu, escaped);
 }
+
+/** Shows all but printable ASCII as escapes, for a database whose encoding may lack the other characters. */
+export const asciiOnly = (text: string): string => text.replace(/[^\n\t -~]/g, escaped);
 
 function causesOf(error: unknown): unknown[] {
   const chain = [error];

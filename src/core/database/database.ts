@@ -1,9 +1,11 @@
-import type pg from "pg";
+import pg from "pg";
 import type { CoreConfig } from "../common/config.ts";
-import { ignore, RowcallError } from "../common/errors.ts";
+import { codeOf, ignore, RowcallError } from "../common/errors.ts";
 import { ConnectionLimit } from "./connection-limit.ts";
-import { explainConnection, explainQuery } from "./explain.ts";
-import { begin, configOf, copyPool, limitEachQuery, makePool, OWN_TYPES, patienceMs } from "./pools.ts";
+import { explainConnection, explainQuery, LOCK_TIMEOUT, withCause } from "./explain.ts";
+import { configOf, copyPool, limitEachQuery, makePool, OWN_TYPES, patienceMs } from "./pools.ts";
+import type { Baseline } from "./session.ts";
+import { begin, IS_PINNED, pin, type Settings } from "./settings.ts";
 
 export interface QueryOptions {
   /** Prepares the statement under this name, if the connection is direct. */
@@ -17,6 +19,8 @@ export interface QueryOptions {
 export interface Sql {
   rows<Row>(text: string, values?: unknown[], options?: QueryOptions): Promise<Row[]>;
 }
+
+export const literal = (text: string): string => pg.escapeLiteral(text).trim();
 
 /** The first column of the first row. */
 export async function value<Value>(
@@ -33,11 +37,19 @@ interface Traits {
   /** Whether the pool is Rowcall's to end. */
   owned: boolean;
   direct: boolean;
-  /** Whether its sessions are read committed and have `timeoutMs`, so that a query needs no transaction to set them. */
+  /** Whether its sessions have the right settings, so that a query needs no transaction to set them. */
   ready: boolean;
   /** The limit of a query that names none. */
   timeoutMs?: number;
+  /** Beyond those that are always pinned. */
+  settings: Settings;
+  baseline: Baseline;
 }
+
+const PROBE = `select current_setting('server_version_num')::int as version, pg_backend_pid() as pid, ${IS_PINNED} as pinned,
+  current_setting('role') as role`;
+const SET_BY_POOLER = `select coalesce(json_agg(array[name, current_setting(name)]), '[]') from pg_settings
+  where source = 'session' and name !~ '^transaction_(isolation|read_only|deferrable)$'`;
 
 /** A pool, the user's or Rowcall's own, with time limits and with errors that say what to do. */
 export class Database implements Sql {
@@ -53,27 +65,44 @@ export class Database implements Sql {
     this.forHandlers = new ConnectionLimit(max - Math.min(4, Math.floor(max / 2)));
   }
 
-  static async open(config: CoreConfig): Promise<Database> {
-    const traits = { owned: !config.pool, direct: false, ready: true };
-    const database = new Database(config.pool ?? makePool(config), traits);
-    try {
-      await database.#lend(undefined, async (sql, client) => {
-        const [server] = await sql.rows<{ version: number; isolation: string; pid: number }>(
-          `select current_setting('server_version_num')::int as version,
-             current_setting('transaction_isolation') as isolation, pg_backend_pid() as pid`,
-        );
-        if (!server || server.version < 140000) {
-          throw new RowcallError("old_postgres", "Rowcall needs Postgres 14 or later. Upgrade the server.");
-        }
-        traits.ready = server.isolation === "read committed";
-        // A pooler greets its clients with a process id of its own making.
-        traits.direct = "processID" in client && client.processID === server.pid;
-      });
-      return database;
-    } catch (error) {
-      await database.close();
-      throw error;
+  /** With `lockMs`, no query waits longer than that for a lock. */
+  static async open(config: CoreConfig, { lockMs }: { lockMs?: number } = {}): Promise<Database> {
+    const pool = config.pool ?? makePool(config);
+    const traits: Traits = {
+      owned: !config.pool,
+      direct: false,
+      ready: false,
+      // The server must keep this limit too, or each query that the client gave up on would stay behind.
+      timeoutMs: pool.options.query_timeout || undefined,
+      settings: { lock_timeout: lockMs },
+      baseline: { role: "none", settings: [] },
+    };
+    const database = new Database(pool, traits);
+    const probe = async (sql: Sql, client: pg.PoolClient): Promise<void> => {
+      const [server] = await sql.rows<{ version: number; pid: number; pinned: boolean; role: string }>(PROBE);
+      if (!server || server.version < 140000) {
+        throw new RowcallError("old_postgres", "Rowcall needs Postgres 14 or later. Upgrade the server.");
+      }
+      traits.ready = server.pinned && !lockMs && !traits.timeoutMs;
+      // A pooler greets its clients with a process id of its own making.
+      traits.direct = "processID" in client && client.processID === server.pid;
+      traits.baseline = { role: server.role, settings: traits.direct ? [] : await value(sql, SET_BY_POOLER) };
+    };
+    for (let tries = 1; ; tries++) {
+      try {
+        await database.#lend(undefined, probe);
+        return database;
+      } catch (error) {
+        // It has to see the session as it is, and so runs under the role's statement_timeout, however short.
+        if (codeOf(error) === "57014" && tries < 5) continue;
+        await database.close();
+        throw error;
+      }
     }
+  }
+
+  get baseline(): Baseline {
+    return this.#traits.baseline;
   }
 
   /** Whether each connection is one server session, which a pooler's are not. */
@@ -83,16 +112,26 @@ export class Database implements Sql {
 
   /** Up to `max` more connections, which no handler can use up or change, and whose every query has a time limit. */
   reserve(name: string, max: number, timeoutMs?: number): Database {
-    const { direct } = this;
-    // Behind a pooler, a session's settings would pass to other clients. Scans are discouraged, since a plan that is
-    // prepared while the queue is empty is still in use when it is long.
-    const settings = `set default_transaction_isolation = 'read committed'; set statement_timeout = ${timeoutMs ?? "default"};
-      set enable_seqscan = off; set jit = off`;
+    const { direct, baseline } = this;
+    const settings = { ...this.#traits.settings, search_path: "pg_catalog, pg_temp" };
+    // Scans are discouraged, since a plan that is prepared while the queue is empty is still in use when it is long.
+    const forSession = `set statement_timeout = ${timeoutMs ?? 0}; ${pin(
+      {
+        ...settings,
+        default_transaction_isolation: "read committed",
+        statement_timeout: timeoutMs,
+        idle_session_timeout: 0,
+        enable_seqscan: "off",
+        jit: "off",
+      },
+      "session",
+    )}`;
     const changes = { max, application_name: `rowcall ${name}`, query_timeout: patienceMs(timeoutMs) };
+    // Behind a pooler, a session's settings would pass to other clients.
     const pool = copyPool(this.pool, changes, (client) =>
-      direct ? client.query(settings) : timeoutMs && limitEachQuery(client, timeoutMs),
+      direct ? client.query(forSession) : timeoutMs && limitEachQuery(client, begin(timeoutMs, settings)),
     );
-    return new Database(pool, { owned: true, direct, ready: direct, timeoutMs });
+    return new Database(pool, { owned: true, direct, ready: direct, timeoutMs, settings, baseline });
   }
 
   /** Lends a connection. It is closed rather than reused if `use` calls `discard`. */
@@ -100,11 +139,15 @@ export class Database implements Sql {
     use: (client: pg.PoolClient, discard: () => void) => Promise<Result>,
   ): Promise<Result> {
     let client: pg.PoolClient;
+    let broke: unknown;
+    const onError = (error: unknown): void => {
+      broke ??= error;
+    };
     try {
       // With a callback, since a connection can break before a promise would hand it over.
       client = await new Promise((resolve, reject) => {
         this.pool.connect((error, lent) =>
-          lent && !error ? resolve(lent.on("error", ignore)) : reject(error),
+          lent && !error ? resolve(lent.on("error", onError)) : reject(error),
         );
       });
     } catch (error) {
@@ -115,8 +158,10 @@ export class Database implements Sql {
       return await use(client, () => {
         discarded = true;
       });
+    } catch (error) {
+      throw withCause(error, broke);
     } finally {
-      if (!discarded) client.off("error", ignore);
+      if (!discarded) client.off("error", onError);
       client.release(discarded);
     }
   }
@@ -125,7 +170,7 @@ export class Database implements Sql {
     const { ready, timeoutMs } = this.#traits;
     const send = (sql: Sql): Promise<Row[]> => sql.rows(text, values, options);
     return ready && (options?.timeoutMs ?? timeoutMs) === timeoutMs
-      ? this.#lend(timeoutMs, send)
+      ? this.#lend(timeoutMs, send, true)
       : this.transaction(send, options);
   }
 
@@ -135,7 +180,7 @@ export class Database implements Sql {
     { timeoutMs = this.#traits.timeoutMs, rollBack = false }: { timeoutMs?: number; rollBack?: boolean } = {},
   ): Promise<Result> {
     return this.#lend(timeoutMs, async (sql) => {
-      await sql.rows(begin(timeoutMs));
+      await sql.rows(begin(timeoutMs, this.#traits.settings));
       const result = await use(sql);
       await sql.rows(rollBack ? "rollback" : "commit");
       return result;
@@ -145,6 +190,7 @@ export class Database implements Sql {
   #lend<Result>(
     timeoutMs: number | undefined,
     use: (sql: Sql, client: pg.PoolClient) => Promise<Result>,
+    isOneQuery = false,
   ): Promise<Result> {
     return this.withClient(async (client, discard) => {
       const rows = async <Row>(text: string, values?: unknown[], options?: QueryOptions): Promise<Row[]> => {
@@ -160,7 +206,7 @@ export class Database implements Sql {
         return await use({ rows }, client);
       } catch (error) {
         // Closing the connection also ends its transaction.
-        discard();
+        if (!isOneQuery || codeOf(error) !== LOCK_TIMEOUT) discard();
         throw explainQuery(error);
       }
     });
@@ -176,8 +222,9 @@ export class Database implements Sql {
 export async function withDatabase<Result>(
   config: CoreConfig,
   use: (database: Database) => Promise<Result>,
+  options?: { lockMs?: number },
 ): Promise<Result> {
-  const database = await Database.open(config);
+  const database = await Database.open(config, options);
   try {
     return await use(database);
   } finally {

@@ -1,6 +1,8 @@
 import pg from "pg";
 import { codeOf, messageOf, RowcallError } from "../common/errors.ts";
 
+export const LOCK_TIMEOUT = "55P03";
+
 const UNREACHABLE = ["ETIMEDOUT", "EHOSTUNREACH", "ENETUNREACH", "ECONNRESET", "EPIPE"];
 const BAD_CERTIFICATE = /CERT|SELF_SIGNED|UNABLE_TO_VERIFY|^ERR_(TLS|SSL)_/;
 
@@ -76,6 +78,17 @@ export function explainConnection(cause: unknown, config: pg.ClientConfig): Rowc
   return explained("unavailable", `Could not connect to Postgres at ${at}: ${reason}. ${hint}`);
 }
 
+export const WRITABLE = "Point DATABASE_URL at the primary, with default_transaction_read_only off.";
+
+/** pg tells a query on a broken connection only that it is "not queryable". This gives what `broke` it instead. */
+export function withCause(error: unknown, broke: unknown): unknown {
+  // An ORM may have wrapped it.
+  const isVague = [error, (error as Error | null | undefined)?.cause].some((one) =>
+    /is not queryable|^Connection terminated/.test(messageOf(one)),
+  );
+  return isVague && broke ? broke : error;
+}
+
 /** Says what to do about the errors that a query can meet through no fault of Rowcall's. */
 export function explainQuery(cause: unknown): unknown {
   switch (codeOf(cause)) {
@@ -86,9 +99,7 @@ export function explainQuery(cause: unknown): unknown {
         { cause },
       );
     case "25006":
-      return new RowcallError("read_only", "This database is read-only. Point DATABASE_URL at the primary.", {
-        cause,
-      });
+      return new RowcallError("read_only", `This database is read-only. ${WRITABLE}`, { cause });
     default:
       return cause;
   }

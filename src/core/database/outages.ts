@@ -7,10 +7,10 @@ const STOP_PATIENCE_MS = 5000;
 
 /** Rides out database errors in the worker's own queries, and reports an outage once, not once per query. */
 export class Outages {
+  lastError: { at: number; error: unknown } | undefined;
   readonly #logger: Logger;
   readonly #stopping: AbortSignal;
   #reportedAt: number | undefined;
-  #lastErrorAt = 0;
 
   constructor(logger: Logger, stopping: AbortSignal) {
     this.#logger = logger;
@@ -19,7 +19,7 @@ export class Outages {
 
   readonly report = (error: unknown): void => {
     const now = performance.now();
-    this.#lastErrorAt = now;
+    this.lastError = { at: now, error };
     if (this.#reportedAt !== undefined && now - this.#reportedAt < REPEAT_AFTER_MS) return;
     this.#reportedAt = now;
     this.#logger.warn(
@@ -30,7 +30,7 @@ export class Outages {
 
   /** A query has worked. */
   recovered(): void {
-    if (this.#reportedAt === undefined || performance.now() - this.#lastErrorAt < 2000) return;
+    if (this.#reportedAt === undefined || performance.now() - (this.lastError?.at ?? 0) < 2000) return;
     this.#reportedAt = undefined;
     this.#logger.info("The database is answering again.");
   }

@@ -55,6 +55,33 @@ export function makePool(config: CoreConfig): pg.Pool {
 /** The settings for one more connection like a pool's. The pool hides its password from a plain copy. */
 export const configOf = ({ options }: pg.Pool): pg.PoolConfig => ({ ...options, password: options.password });
 
+const greetings = new WeakMap<pg.Pool, pg.QueryConfig[]>();
+
+/** The queries that the application ran on the last connection of a copy of this pool. */
+export const greetingOf = (pool: pg.Pool): pg.QueryConfig[] => greetings.get(pool) ?? [];
+
+/** Runs on a client what the application runs on its pool's new connections, and notes the queries. */
+async function greet(pool: pg.Pool, client: pg.ClientBase): Promise<void> {
+  const hooks = [pool.options.onConnect ?? [], pool.listeners("connect")].flat();
+  if (hooks.length === 0) return;
+  const send: (...args: unknown[]) => Promise<unknown> = client.query.bind(client);
+  const queries: pg.QueryConfig[] = [];
+  const query = (given: string | pg.QueryConfig, ...more: unknown[]): unknown => {
+    const { text, values } = typeof given === "string" ? { text: given, values: undefined } : given;
+    queries.push({ text, values: Array.isArray(more[0]) ? more[0] : values });
+    return send(given, ...more);
+  };
+  Object.assign(client, { query });
+  for (const hook of hooks) await Reflect.apply(hook, pool, [client]);
+  // A listener need not wait for its queries, and each may lead to another.
+  for (let noted = 0; noted < queries.length; ) {
+    noted = queries.length;
+    await send("");
+  }
+  Object.assign(client, { query: send });
+  greetings.set(pool, queries);
+}
+
 /** Another pool that connects as this one does, with whatever the application runs on a new connection, and then `setUp`. */
 export function copyPool(
   pool: pg.Pool,
@@ -63,8 +90,7 @@ export function copyPool(
 ): pg.Pool {
   const onConnect = async (client: pg.ClientBase): Promise<void> => {
     client.on("error", ignore);
-    await pool.options.onConnect?.(client);
-    for (const listener of pool.listeners("connect")) await listener.call(pool, client);
+    await greet(pool, client);
     await setUp(client);
   };
   // A pool from a driver that extends pg has a class of client of its own.
@@ -82,20 +108,16 @@ export function copyPool(
   return copy.on("connect", ignore);
 }
 
-/** Opens a read committed transaction, in which the server ends any statement or wait that outlasts `timeoutMs`. */
-export const begin = (timeoutMs: number | undefined): string =>
-  `begin isolation level read committed${timeoutMs ? `; set local statement_timeout = ${timeoutMs}; set local idle_in_transaction_session_timeout = ${timeoutMs}` : ""}`;
-
 /**
- * Gives a library's queries the same limit where a session cannot keep one, by putting each in a transaction.
+ * Gives a library's queries the same limit and settings where a session cannot keep them, by putting each in a transaction.
  * A LISTEN is undone, since it would stay behind on a server connection that the pooler lends to others.
  */
-export function limitEachQuery(client: pg.ClientBase, timeoutMs: number): void {
+export function limitEachQuery(client: pg.ClientBase, begin: string): void {
   const send = client.query.bind(client);
   const query = async (given: string | pg.QueryConfig, values?: unknown[]): Promise<unknown> => {
     // Rowcall's own come with their transaction.
     if (typeof given === "object" && given.types === OWN_TYPES) return send(given);
-    await send(begin(timeoutMs));
+    await send(begin);
     const result = await send(given, values).catch(async (error) => {
       await send("rollback").catch(ignore);
       throw error;

@@ -59,7 +59,7 @@ export async function findRelation(
     const tables = await value<string[]>(
       sql,
       `select to_json(array(select ${QUALIFIED} from pg_class c join pg_namespace n on n.oid = c.relnamespace
-       where c.relkind in ('r', 'p') and n.nspname !~ '^(pg_|information_schema$|rowcall(_jobs)?$)' order by 1))`,
+       where c.relkind in ('r', 'p') and n.nspname !~ '^(pg_|information_schema$|rowcall(_jobs|_capture)?$)' order by 1))`,
     );
     const shown = written.includes('"') ? written : `"${written}"`;
     const hint =
@@ -70,7 +70,7 @@ export async function findRelation(
   const { name, kind, grant, columns, primaryKey } = found;
   if (kind !== "r" && kind !== "p")
     fail("not_a_table", `${name} is ${KINDS[kind] ?? "not a table. Name a table"}.`);
-  if (/^(rowcall(_jobs)?|pg_\w+)\./.test(name)) {
+  if (/^(rowcall(_jobs|_capture)?|pg_\w+)\./.test(name)) {
     fail("not_a_table", `${name} belongs to Rowcall or to Postgres. Watch one of your own tables.`);
   }
   if (grant) {

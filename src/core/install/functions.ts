@@ -3,8 +3,8 @@ import type { Sql } from "../database/database.ts";
 
 // Replacing a function changes its row's xmin, so one whose xmin stays the same is not in this release.
 const LIST = `select oid::text, xmin::text as version, proname as name,
-    format('rowcall.%I(%s)', proname, pg_get_function_identity_arguments(oid)) as signature
-  from pg_proc where pronamespace = 'rowcall'::regnamespace`;
+    format('%s.%I(%s)', pronamespace::regnamespace, proname, pg_get_function_identity_arguments(oid)) as signature
+  from pg_proc where pronamespace in ('rowcall'::regnamespace, 'rowcall_capture'::regnamespace)`;
 
 interface Installed {
   oid: string;
@@ -37,7 +37,7 @@ export async function replaceFunctions(
   await run("set local check_function_bodies = off");
   for (const definition of functions.flatMap((file) => file.split(/(?<=\$\$;)\n\s*/))) {
     await run(definition).catch(async (error) => {
-      const name = /function rowcall\.(\w+)/.exec(definition.replace(/^--.*/gm, ""))?.[1];
+      const name = /function rowcall\w*\.(\w+)/.exec(definition.replace(/^--.*/gm, ""))?.[1];
       const old = before.find((installed) => installed.name === name);
       if (codeOf(error) !== CANNOT_REPLACE || !old) throw error;
       await sql.rows("rollback to one; release one");

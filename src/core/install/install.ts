@@ -1,7 +1,8 @@
 import type { Logger } from "pino";
-import { migrateQueue } from "../4-queue/graphile.ts";
+import { dropBrokenQueue, isQueueBroken, migrateQueue } from "../4-queue/graphile.ts";
 import { RowcallError } from "../common/errors.ts";
-import { type Database, type Sql, value } from "../database/database.ts";
+import { type Database, literal, type Sql, value } from "../database/database.ts";
+import { begin } from "../database/settings.ts";
 import type { ResolvedHandler } from "../handler/resolve.ts";
 import { BRIEF_WAITS, changeSchema, INSTALL_LOCK } from "./locking.ts";
 import { type Plan, type PlanOptions, planInstall } from "./plan.ts";
@@ -15,13 +16,16 @@ export interface InstallOptions extends PlanOptions {
 }
 
 const NOTE_GAPS = "select * from rowcall.note_gaps()";
-const acceptTriggers = ({ tables }: Plan): string =>
-  `select rowcall.accept_triggers('{${tables.map(({ id }) => id).join(",")}}')`;
+
+/** What follows a plan's changes. */
+const closing = ({ tables, providedTables }: Plan): string[] => [
+  `select rowcall.accept_triggers('{${tables.map(({ id }) => id).join(",")}}')`,
+  `select rowcall.mend(array[${providedTables.map(literal)}]::text[])`,
+];
 
 function toScript(migrations: readonly string[], plan: Plan): string {
-  if (migrations.length + plan.provided.length + plan.changes.length === 0) return "";
-  const steps = [...migrations, ...plan.provided, NOTE_GAPS, ...plan.changes, acceptTriggers(plan)];
-  return ["begin", INSTALL_LOCK, BRIEF_WAITS, ...steps, "commit"]
+  const steps = [...migrations, ...plan.provided, NOTE_GAPS, ...plan.changes, ...closing(plan)];
+  return [begin(undefined), INSTALL_LOCK, BRIEF_WAITS, ...steps, "commit"]
     .map(
       (statement) =>
         `${statement.trim().replace(/;$/, "")}${/--[^\n]*$/.test(statement.trim()) ? "\n" : ""};\n`,
@@ -33,8 +37,7 @@ function toScript(migrations: readonly string[], plan: Plan): string {
 export async function applyPlan(sql: Sql, plan: Plan): Promise<{ name: string; reason: string }[]> {
   for (const statement of plan.provided) await sql.rows(statement);
   const gaps = await sql.rows<{ name: string; reason: string }>(NOTE_GAPS);
-  for (const statement of plan.changes) await sql.rows(statement);
-  await sql.rows(acceptTriggers(plan));
+  for (const statement of [...plan.changes, ...closing(plan)]) await sql.rows(statement);
   return gaps.filter(({ name }) => plan.tables.some((table) => table.name === name));
 }
 
@@ -66,13 +69,18 @@ export async function installHandlers(
     await requireCreatePrivilege(database);
     await planInstall(database, handlers, { ...options, installed: false });
   }
+  if (!options.dryRun && (await isQueueBroken(database)))
+    await changeSchema(database, options, dropBrokenQueue);
   const ofQueue = await migrateQueue(database, options);
   const { mended, ...result } = await changeSchema(database, options, async (sql) => {
-    const migrations = [...ofQueue, ...(await migrate(sql))];
+    const migrations = [...ofQueue, ...(await migrate(sql, ofQueue.length > 0))];
     const plan = await planInstall(sql, handlers, options);
+    const hasWork =
+      migrations.length + plan.provided.length + plan.changes.length > 0 ||
+      (await value(sql, "select exists (select from rowcall.flaws())"));
     return {
       ...plan,
-      script: toScript(migrations, plan),
+      script: hasWork ? toScript(migrations, plan) : "",
       mended: options.dryRun ? [] : await applyPlan(sql, plan),
     };
   });

@@ -1,82 +1,39 @@
 import { isDeepStrictEqual } from "node:util";
-import pg from "pg";
-import type { CoreConfig, TableConfig } from "../common/config.ts";
-import { RowcallError } from "../common/errors.ts";
-import type { Sql } from "../database/database.ts";
+import { type CoreConfig, RETENTION_DAYS } from "../common/config.ts";
+import { codeOf, RowcallError } from "../common/errors.ts";
+import { literal, type Sql } from "../database/database.ts";
 import { findRelation, type Relation, requireColumns } from "../database/relation.ts";
 import type { Definition, ResolvedHandler } from "../handler/resolve.ts";
+import { decide, type Installer } from "./deploy.ts";
 import { countUnfinished, fingerprintOf, readRegistrations } from "./registry.ts";
-import { readTriggers, type Trigger, triggerStatements, type WatchedTable } from "./triggers.ts";
+import { configure, findView, readTables, saveTable, watch } from "./tables.ts";
+import { dropTrigger, readTriggers, triggerStatements, type WatchedTable } from "./triggers.ts";
 
 /** What an install has to do, worked out by reading alone. */
 export interface Plan {
-  /** The tables that built-in handlers bring with them. */
+  /** The statements that make the tables that built-in handlers bring with them, and those tables' names. */
   provided: string[];
+  providedTables: string[];
   /** Triggers and registrations. */
   changes: string[];
   /** The tables whose triggers are right once the changes are made. */
   tables: WatchedTable[];
   /** A table with columns that the config omits and the installed trigger still logs. */
   stillLogs: string | undefined;
-  /** Each handler's table, schema-qualified. */
+  /** Each handler's table, schema-qualified, by the name that the handler knows. */
   tableOf: Map<ResolvedHandler, string>;
 }
 
-export interface PlanOptions {
-  tables?: CoreConfig["tables"];
-  /** Whether these definitions replace even newer ones that workers are running, as a rollback's must. */
-  insist?: boolean;
+export interface PlanOptions extends Pick<CoreConfig, "tables" | "retentionDays"> {
+  by?: Installer;
   /** More tables whose triggers are to be checked. */
   alsoTables?: readonly number[];
   /** False before Rowcall's schema exists. Otherwise that schema must be up to date. */
   installed?: boolean;
 }
 
-type TableRow = WatchedTable & { exists: boolean };
-
-const literal = (text: string): string => pg.escapeLiteral(text).trim();
 const relationCount = ({ builtIn }: ResolvedHandler): number => builtIn.provides?.relations.length ?? 0;
 const orderColumns = ({ order }: Definition): string[] => (typeof order === "object" ? order.by : []);
-
-async function readTables(sql: Sql): Promise<TableRow[]> {
-  return sql.rows(
-    "select id, name, privacy, replicated, to_regclass(name) is not null as exists from rowcall.watched_table",
-  );
-}
-
-/** The row for a table: its own, or the one that it had before a rename, or a new one. */
-function watch(relation: Relation, tables: TableRow[], triggers: readonly Trigger[]): TableRow {
-  const { name } = relation;
-  const wasRenamed = (table: TableRow): boolean =>
-    !table.exists && triggers.some((trigger) => trigger.table === name && trigger.tableId === table.id);
-  const known = tables.find((table) => table.name === name) ?? tables.find(wasRenamed);
-  if (known) return Object.assign(known, { name, exists: true });
-  const id = Math.max(0, ...tables.map((table) => table.id)) + 1;
-  tables.push({ id, name, privacy: null, replicated: false, exists: true });
-  return tables.at(-1) as TableRow;
-}
-
-function configure(
-  table: WatchedTable,
-  relation: Relation,
-  { omit, replicated }: TableConfig,
-  label: string,
-): void {
-  table.replicated = replicated ?? table.replicated;
-  if (!omit) return;
-  requireColumns(relation, omit, label, "omit");
-  const key = omit.find((column) => relation.primaryKey.includes(column));
-  if (key) {
-    throw new RowcallError(
-      "invalid_option",
-      `${label}: "${key}" is in the primary key, so take it out of "omit".`,
-    );
-  }
-  const sorted = [...new Set(omit)].sort();
-  if (isDeepStrictEqual(sorted, table.privacy?.omit)) return;
-  const known = relation.columns.filter((column) => !omit.includes(column));
-  table.privacy = sorted.length > 0 ? { omit: sorted, known } : null;
-}
 
 function requireLogged({ definition, label }: ResolvedHandler, table: WatchedTable): void {
   const omitted = [...(definition.columns ?? []), ...orderColumns(definition)].find((column) =>
@@ -90,12 +47,6 @@ function requireLogged({ definition, label }: ResolvedHandler, table: WatchedTab
   }
 }
 
-function saveTable({ id, name, privacy, replicated }: WatchedTable): string {
-  return `insert into rowcall.watched_table (id, name, privacy, replicated)
-values (${id}, ${literal(name)}, ${privacy ? literal(JSON.stringify(privacy)) : "null"}, ${replicated})
-on conflict (id) do update set name = excluded.name, privacy = excluded.privacy, replicated = excluded.replicated`;
-}
-
 /**
  * Compares the database with these handlers. Registered handlers that are not among them keep their
  * triggers and their events, since another worker may be running them.
@@ -103,7 +54,13 @@ on conflict (id) do update set name = excluded.name, privacy = excluded.privacy,
 export async function planInstall(
   sql: Sql,
   handlers: readonly ResolvedHandler[],
-  { tables: settings = {}, insist = false, alsoTables = [], installed = true }: PlanOptions = {},
+  {
+    tables: settings = {},
+    retentionDays,
+    by = "starting worker",
+    alsoTables = [],
+    installed = true,
+  }: PlanOptions = {},
 ): Promise<Plan> {
   const coming = handlers.flatMap(({ builtIn }) => builtIn.provides?.relations ?? []);
   const provided = new Set<string>();
@@ -116,27 +73,48 @@ export async function planInstall(
   const triggers = installed ? await readTriggers(sql) : [];
   const registered = installed ? await readRegistrations(sql) : [];
 
+  /** Also finds a table by its former name, if a view of it has that now and a handler was installed under it. */
+  const find = (written: string, label: string): Promise<Relation & { knownAs?: string }> =>
+    findRelation(sql, written, label, coming).catch(async (error) => {
+      const view = codeOf(error) === "not_a_table" && (await findView(sql, written));
+      if (!view) throw error;
+      const former = registered.find(({ name, fingerprint, formerFingerprints }) => {
+        const handler = handlers.find((one) => one.name === name);
+        return (
+          handler &&
+          [fingerprint, ...formerFingerprints].includes(fingerprintOf(view.name, handler.definition))
+        );
+      });
+      const renamed = before.find(({ id, name }) => id === former?.tableId || name === view.name)?.actual;
+      if (!renamed || !view.reads.includes(renamed)) throw error;
+      return { ...(await findRelation(sql, renamed, label)), knownAs: view.name };
+    });
+
   const wants = new Map(
-    registered.map(({ name, tableId, definition }) => [name, { tableId, on: definition.on }]),
+    registered.map(({ name, tableId, definition, keptFor }) => [
+      name,
+      { tableId, on: [...definition.on, ...(keptFor?.on ?? [])] },
+    ]),
   );
   const touched = new Set(alsoTables);
   const watched = new Map<ResolvedHandler, WatchedTable>();
-  const registrations: string[] = [];
+  const tableOf = new Map<ResolvedHandler, string>();
+  const [takeUps, registrations]: [string[], string[]] = [[], []];
 
   for (const handler of handlers) {
     const { name, label, definition } = handler;
-    const relation = await findRelation(sql, handler.table, label, coming);
+    const relation = await find(handler.table, label);
     requireColumns(relation, definition.columns ?? [], label, "columns");
     requireColumns(relation, orderColumns(definition), label, "order");
-    const table = watch(relation, tables, triggers);
+    const table = watch(relation, tables);
     watched.set(handler, table);
+    tableOf.set(handler, relation.knownAs ?? table.name);
     touched.add(table.id);
 
     const current = registered.find((registration) => registration.name === name);
-    const fingerprint = fingerprintOf(table.name, definition);
-    if (current?.fingerprint === fingerprint) continue;
-    // Old code that restarts in the middle of a deploy leaves the newer definition in force.
-    if (!insist && current?.formerFingerprints.includes(fingerprint) && current.workers > 0) continue;
+    const fingerprint = fingerprintOf(relation.knownAs ?? table.name, definition);
+    const action = decide(current, { fingerprint, tableId: table.id }, by);
+    if (action === "leave") continue;
     if (current && current.tableId !== table.id) {
       if ((await countUnfinished(sql, name)) > 0) {
         throw new RowcallError(
@@ -146,22 +124,39 @@ export async function planInstall(
       }
       touched.add(current.tableId);
     }
-    wants.set(name, { tableId: table.id, on: definition.on });
+    const kept = action === "stand in" ? (current?.keptFor ?? current?.definition) : undefined;
+    wants.set(name, { tableId: table.id, on: [...definition.on, ...(kept?.on ?? [])] });
+    if (current?.keptFor) takeUps.push(`select rowcall.take_up(${current.id})`);
     registrations.push(
-      `select rowcall.register(${literal(name)}, ${table.id}, ${literal(JSON.stringify(definition))}, '${fingerprint}')`,
+      `select rowcall.register(${literal(name)}, ${table.id}, ${literal(JSON.stringify(definition))}, '${fingerprint}', ${kept !== undefined})`,
+    );
+  }
+
+  // Only a worker's heartbeat shortens it, which knows what the handler's other workers ask for.
+  const keptLonger = handlers.filter(
+    (handler) =>
+      (retentionDays ?? 0) >
+      (registered.find(({ name }) => name === handler.name)?.retentionDays ?? RETENTION_DAYS),
+  );
+  if (keptLonger.length > 0) {
+    registrations.push(
+      `update rowcall.handler set retention_days = ${retentionDays} where name in (${keptLonger.map(({ name }) => literal(name))})`,
     );
   }
 
   for (const [written, tableConfig] of Object.entries(settings)) {
     const label = `tables[${JSON.stringify(written)}] in the config`;
-    const relation = await findRelation(sql, written, label, coming);
-    const table = watch(relation, tables, triggers);
+    const relation = await find(written, label);
+    const table = watch(relation, tables);
     configure(table, relation, tableConfig, label);
     touched.add(table.id);
   }
   for (const [handler, table] of watched) requireLogged(handler, table);
 
-  const changes: string[] = [];
+  // These came with a dump that had no rows, and would fill the log for no one.
+  const changes = triggers
+    .filter(({ tableId, droppable }) => droppable && !tables.some(({ id }) => id === tableId))
+    .map(dropTrigger);
   const checked: WatchedTable[] = [];
   for (const table of tables.filter(({ id }) => touched.has(id))) {
     const ops = new Set([...wants.values()].flatMap(({ tableId, on }) => (tableId === table.id ? on : [])));
@@ -172,12 +167,14 @@ export async function planInstall(
   }
   return {
     provided: [...provided],
+    providedTables: coming.map(({ name }) => name),
     // A new cursor starts only once its trigger holds the table's lock, so no writer falls between the two.
-    changes: [...changes, ...registrations],
+    // Whatever may take long comes before that lock.
+    changes: [...takeUps, ...changes, ...registrations],
     tables: checked,
     stillLogs: checked.find(({ id, privacy }) =>
       privacy?.omit.some((column) => !before.find((old) => old.id === id)?.privacy?.omit.includes(column)),
     )?.name,
-    tableOf: new Map([...watched].map(([handler, table]) => [handler, table.name])),
+    tableOf,
   };
 }

@@ -6,15 +6,19 @@ import type { ResolvedHandler } from "../handler/resolve.ts";
 import { installHandlers } from "./install.ts";
 import { planInstall } from "./plan.ts";
 import { fingerprintOf, type Registration, readRegistrations } from "./registry.ts";
-import { requireInstalled, requireQueue } from "./schema.ts";
+import { requireWhole } from "./schema.ts";
 
 /** Installs the handlers, or checks that they are installed, and pairs each with its registration. */
 export async function prepareHandlers(
   database: Database,
   handlers: readonly ResolvedHandler[],
-  options: { install: boolean; tables: CoreConfig["tables"]; logger: Logger; signal?: AbortSignal },
+  options: Pick<CoreConfig, "tables" | "retentionDays"> & {
+    install: boolean;
+    logger: Logger;
+    signal?: AbortSignal;
+  },
 ): Promise<[ResolvedHandler, Registration][]> {
-  if (!options.install) await requireInstalled(database).then(() => requireQueue(database));
+  if (!options.install) await requireWhole(database);
   const { tableOf, stillLogs } = options.install
     ? await installHandlers(database, handlers, options)
     : await planInstall(database, handlers, options);

@@ -13,6 +13,12 @@ export interface Registration {
   fingerprint: string;
   formerFingerprints: string[];
   workers: number;
+  /** The newer definition for which this one stands in. */
+  keptFor: (Definition & { fingerprint: string }) | null;
+  /** Whether the newest definition's last worker to go was stopped, rather than lost. */
+  stopped: boolean;
+  hasCursor: boolean;
+  retentionDays: number;
 }
 
 export function fingerprintOf(table: string, { on, columns, order, imports }: Definition): string {
@@ -25,7 +31,9 @@ export function fingerprintOf(table: string, { on, columns, order, imports }: De
 export function readRegistrations(sql: Sql): Promise<Registration[]> {
   return sql.rows(
     `select h.id, h.name, h.table_id as "tableId", t.name as table, h.definition,
-       h.fingerprint, to_json(h.former_fingerprints) as "formerFingerprints", rowcall.workers(h) as workers
+       h.fingerprint, to_json(h.former_fingerprints) as "formerFingerprints", rowcall.workers(h) as workers,
+       h.kept_for as "keptFor", h.stopped, h.retention_days as "retentionDays",
+       exists (select from rowcall.cursor where handler_id = h.id) as "hasCursor"
      from rowcall.handler h join rowcall.watched_table t on t.id = h.table_id order by h.name`,
   );
 }

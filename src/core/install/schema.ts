@@ -1,11 +1,14 @@
-import pg from "pg";
 import { SIGNAL_WORKERS } from "../2-wake/channel.ts";
 import { migrateQueue } from "../4-queue/graphile.ts";
 import type { CoreConfig } from "../common/config.ts";
 import { RowcallError } from "../common/errors.ts";
-import { type Database, type Sql, value, withDatabase } from "../database/database.ts";
+import { type Database, literal, type Sql, value, withDatabase } from "../database/database.ts";
 import { replaceFunctions } from "./functions.ts";
 import { RELEASE } from "./release.ts";
+import { countMigrations, migrationMark, missingParts, restoreTables } from "./repair.ts";
+
+const PREPARE_QUEUE = "select rowcall.prepare_queue()";
+const REVOKE_DEFAULTS = "select rowcall.revoke_defaults()";
 
 /** Which release's SQL a database has. The fields are those of a Release, with `migration` for how many have run. */
 export interface Installation {
@@ -61,11 +64,20 @@ export async function requireInstalled(sql: Sql): Promise<Installation> {
   return installed;
 }
 
-/** The same for graphile-worker's schema. */
-export async function requireQueue(database: Database): Promise<void> {
-  if ((await migrateQueue(database, { dryRun: true })).length > 0) {
-    throw tooOld("The queue's schema is from an older release of graphile-worker");
+/** The same, and also that no part of it is missing, nor of graphile-worker's schema. */
+export async function requireWhole(database: Database): Promise<Installation> {
+  const installed = await requireInstalled(database);
+  const missing = compare(installed) === "same" ? await missingParts(database) : [];
+  if (missing.length > 0) {
+    throw new RowcallError(
+      "not_installed",
+      `Part of Rowcall's schema is missing: ${missing.slice(0, 3).join(", ")}. Run \`rowcall install\`.`,
+    );
   }
+  if ((await migrateQueue(database, { dryRun: true })).length > 0) {
+    throw tooOld("The queue's schema is incomplete, or from an older release of graphile-worker");
+  }
+  return installed;
 }
 
 /** Opens a database where Rowcall is installed, for the length of one call. */
@@ -83,25 +95,37 @@ export function withInstalled<Result>(
  * Brings tables, functions and views up to date, within a transaction, and resolves to the statements that did it.
  * A newer release's are left alone, since an older worker may restart in the middle of a deploy.
  */
-export async function migrate(sql: Sql): Promise<string[]> {
+export async function migrate(sql: Sql, queueChanged: boolean): Promise<string[]> {
   const installed = await readInstallation(sql);
-  if (installed && compare(installed) !== "older") return [];
-  const { version, revision, format, checksum, migrations, functions, views } = RELEASE;
-  const run = async (statements: string[]): Promise<string[]> => {
+  const standing = installed ? compare(installed) : "older";
+  const ran: string[] = [];
+  const run = async (statements: readonly string[]): Promise<void> => {
     for (const statement of statements) await sql.rows(statement);
-    return statements;
+    ran.push(...statements);
   };
-  return [
-    ...(await run(migrations.slice(installed?.migration ?? 0))),
-    ...(await replaceFunctions(sql, functions, views)),
-    ...(await run([
-      "select rowcall.prepare_queue()",
-      `insert into rowcall.installation (version, revision, migration, format, checksum)
-values (${pg.escapeLiteral(version)}, ${revision}, ${migrations.length}, ${format}, '${checksum}')
+  if (standing === "newer" || (standing === "same" && (await missingParts(sql)).length === 0)) {
+    if (queueChanged) await run([PREPARE_QUEUE, REVOKE_DEFAULTS]);
+    return ran;
+  }
+
+  const { version, revision, format, checksum, migrations, functions, views } = RELEASE;
+  const applied = installed?.migration ?? (await countMigrations(sql));
+  checkFormat(applied);
+  const restored = await restoreTables(sql, migrations.slice(0, applied), run);
+  await run(migrations.slice(applied));
+  if (await value(sql, "select to_regnamespace('rowcall_capture') is null"))
+    await run(["create schema rowcall_capture"]);
+  ran.push(...(await replaceFunctions(sql, [...functions, migrationMark], views)));
+  await run([
+    ...(restored ? ["select rowcall.tidy()"] : []),
+    ...(restored || queueChanged || applied < migrations.length || !installed ? [REVOKE_DEFAULTS] : []),
+    PREPARE_QUEUE,
+    `insert into rowcall.installation (version, revision, migration, format, checksum)
+values (${literal(version)}, ${revision}, ${migrations.length}, ${format}, '${checksum}')
 on conflict (only_row) do update set (version, revision, migration, format, checksum)
   = (excluded.version, excluded.revision, excluded.migration, excluded.format, excluded.checksum)`,
-      // A worker that cannot go on learns of it now, rather than at its next heartbeat.
-      SIGNAL_WORKERS,
-    ])),
-  ];
+    // A worker that cannot go on learns of it now, rather than at its next heartbeat.
+    SIGNAL_WORKERS,
+  ]);
+  return ran;
 }

@@ -1,5 +1,5 @@
-import pg from "pg";
-import type { Sql } from "../database/database.ts";
+import { createHash } from "node:crypto";
+import { literal, type Sql } from "../database/database.ts";
 import type { Op } from "../handler/define.ts";
 
 /** A row of rowcall.watched_table. */
@@ -15,69 +15,77 @@ export interface Trigger {
   name: string;
   tableId: number;
   table: string;
-  type: number;
-  args: string;
-  /** The firing modes of the trigger and its copies on partitions: O for the usual, A for always. */
+  /** Its last argument, which is a hash of all the rest of it. */
+  mark: string;
+  /** The firing modes of the trigger and its clones on partitions: O for the usual, A for always. */
   modes: string;
+  /** Only a table's owner may drop a trigger. */
+  droppable: boolean;
 }
-
-// The bits of pg_trigger.tgtype.
-const ROW = 1;
-const BITS: Record<Op, number> = { insert: 4, delete: 8, update: 16, truncate: 32 };
 
 export function readTriggers(sql: Sql): Promise<Trigger[]> {
   return sql.rows(
     `select t.tgname as name, substring(t.tgname from '[0-9]+$')::int as "tableId",
-       format('%I.%I', n.nspname, c.relname) as table, t.tgtype as type, encode(t.tgargs, 'hex') as args,
-       (select string_agg(distinct tgenabled::text, '') from pg_trigger where tgname = t.tgname) as modes
+       format('%I.%I', n.nspname, c.relname) as table, pg_has_role(c.relowner, 'usage') as droppable,
+       case when t.tgqual is null then '' else left(right(encode(t.tgargs, 'escape'), 20), 16) end as mark,
+       (select string_agg(distinct tgenabled::text, '') from pg_trigger
+         where tgname = t.tgname and tgrelid = any (c.oid || array(select relid::oid from pg_partition_tree(c.oid)))) as modes
      from pg_trigger t join pg_class c on c.oid = t.tgrelid join pg_namespace n on n.oid = c.relnamespace
-     where t.tgfoid = to_regproc('rowcall.capture') and t.tgparentid = 0 and t.tgname ~ '^00_rowcall_(truncate_)?[0-9]+$'`,
+     where t.tgfoid = to_regproc('rowcall.capture') and t.tgparentid = 0 and t.tgname ~ '^00_rowcall_([a-z]+_)?[0-9]{1,9}$'`,
   );
 }
 
+export const dropTrigger = ({ name, table }: Trigger): string => `drop trigger "${name}" on ${table}`;
+
+const hashOf = (text: string): string => createHash("sha256").update(text).digest("hex").slice(0, 16);
+
+/** A trigger's WHEN clause does the logging, and can name only the rows that all of its operations have. */
+function conditionFor(op: Op, { id, name, privacy }: WatchedTable): string {
+  const rows = {
+    insert: "new.*, null",
+    update: "new.*, old.*",
+    delete: "old.*, null",
+    truncate: `${literal(name)}::regclass, null`,
+  }[op];
+  const call = `rowcall_capture.log(${id}, '${hashOf(name)}', '${op[0]}', ${rows}, ${privacy ? literal(privacyOf(privacy)) : "null"})`;
+  // For a row that moves between partitions, Postgres also tries the parent's update triggers, with no table's oid.
+  return op === "update" ? `(old.tableoid <> 0 or new.tableoid <> 0) and ${call}` : call;
+}
+
+const privacyOf = ({ omit, known }: NonNullable<WatchedTable["privacy"]>): string =>
+  JSON.stringify({ omit, known });
+
 /**
- * The statements that give a table triggers for just these operations. None if it has them, so that
- * starting a worker takes no lock on the table.
- *
- * A table's triggers fire in order of name. These sort first, so that a change is logged before any
- * further change that another trigger makes in answer to it.
+ * The statements that give a table triggers for just these operations, and take them off any copy of it. None if
+ * that is so already, so that starting a worker takes no lock on the table.
  */
 export function triggerStatements(
   table: WatchedTable,
   ops: ReadonlySet<Op>,
   existing: readonly Trigger[],
 ): string[] {
-  const { id, privacy } = table;
-  const rowOps = (["insert", "update", "delete"] as const).filter((op) => ops.has(op));
-  const rowArgs = privacy
-    ? [`${id}`, JSON.stringify({ omit: privacy.omit, known: privacy.known })]
-    : [`${id}`];
-  const wanted = [
-    { name: `00_rowcall_${id}`, on: rowOps, level: "row", args: rowArgs },
-    {
-      name: `00_rowcall_truncate_${id}`,
-      on: ops.has("truncate") ? ["truncate" as const] : [],
-      level: "statement",
-      args: [`${id}`],
-    },
-  ].filter(({ on }) => on.length > 0);
+  const { id, privacy, replicated } = table;
+  const own = existing.filter((trigger) => trigger.tableId === id);
+  const statements = own
+    .filter((trigger) => trigger.table !== table.name && trigger.droppable)
+    .map(dropTrigger);
 
-  const statements = existing
-    .filter((trigger) => trigger.tableId === id)
-    .filter((trigger) => trigger.table !== table.name || !wanted.some(({ name }) => name === trigger.name))
-    .map((trigger) => `drop trigger "${trigger.name}" on ${trigger.table}`);
-
-  for (const { name, on, level, args } of wanted) {
-    const current = existing.find((trigger) => trigger.name === name && trigger.table === table.name);
-    const type = on.reduce((bits, op) => bits | BITS[op], level === "row" ? ROW : 0);
-    const same =
-      current?.type === type && current.args === Buffer.from(`${args.join("\0")}\0`).toString("hex");
-    if (same && current.modes === (table.replicated ? "A" : "O")) continue;
+  for (const op of ["insert", "update", "delete", "truncate"] as const) {
+    const name = op === "insert" ? `00_rowcall_${id}` : `00_rowcall_${op}_${id}`;
+    const current = own.find((trigger) => trigger.name === name && trigger.table === table.name);
+    if (!ops.has(op) && (!current || current.droppable)) {
+      if (current) statements.push(dropTrigger(current));
+      continue;
+    }
+    const head = `create or replace trigger "${name}" after ${op} on ${table.name} for each ${op === "truncate" ? "statement" : "row"}
+when (${ops.has(op) ? conditionFor(op, table) : "false"})`;
+    const mark = hashOf(head);
+    if (current?.mark === mark && current.modes === (replicated ? "A" : "O")) continue;
     // Replacing a trigger also enables it, on every partition.
     statements.push(
-      `create or replace trigger "${name}" after ${on.join(" or ")} on ${table.name}\nfor each ${level} execute function rowcall.capture(${args.map((arg) => pg.escapeLiteral(arg).trim()).join(", ")})`,
+      `${head}\nexecute function rowcall.capture('${id}', ${literal(privacy ? privacyOf(privacy) : "")}, '${mark}')`,
     );
-    if (table.replicated) statements.push(`alter table ${table.name} enable always trigger "${name}"`);
+    if (replicated) statements.push(`alter table ${table.name} enable always trigger "${name}"`);
   }
   return statements;
 }

@@ -30,7 +30,7 @@ async function keyFields(sql: Sql, table: string, key: string): Promise<string[]
   if (parts.length > types.length) throw invalid;
   const records = await value<string[]>(
     sql,
-    `select to_json(array[${parts.map((_, at) => `row($${at + 1}::${types[at]})::text`)}])`,
+    `select to_json(array[${parts.map((_, at) => `textin(record_out(row($${at + 1}::${types[at]})))`)}])`,
     parts,
   ).catch((error) => {
     throw /^2[23]/.test(codeOf(error) ?? "") ? invalid : error;
@@ -98,8 +98,8 @@ export function readHistory(
   before: string | undefined,
 ): Promise<History> {
   return database.transaction(async (sql) => {
-    await sql.rows(`set local statement_timeout = '30s'; set local jit = off; set local datestyle = 'ISO'; set local timezone = 'UTC';
-      set local intervalstyle = 'postgres'; set local extra_float_digits = 1; set local bytea_output = 'hex'`);
+    await sql.rows(`set local statement_timeout = '30s'; set local jit = off; set local timezone = 'UTC';
+      set local bytea_output = 'hex'`);
     const { name: table } = await findRelation(sql, written, "The lookup failed");
     const [watched] = await sql.rows<{ id: number; keyFirst: string | null }>(
       `select id, substring(rowcall.shape(null::${table}) from '^\\[\\["(?:[^"\\\\]|\\\\.)*",\\d+,1\\]') as "keyFirst" from rowcall.watched_table where name = $1`,

@@ -80,6 +80,12 @@ export class Metrics {
     ofHandlers("paused", "1 while the handler is paused.", "paused");
     ofHandlers("workers", "Live workers that run the handler.", "workers");
     gauge(
+      "stalled",
+      "1 while the handler has work and does not move.",
+      ["handler"],
+      handlers.map(({ stalled, name }) => [stalled ? 1 : 0, name]),
+    );
+    gauge(
       "source_lag_seconds",
       "The time since a collection was last known to be right.",
       ["source", "collection"],

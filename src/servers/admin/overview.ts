@@ -22,7 +22,7 @@ const REST = `select json_build_object(
       select count(*) from rowcall.handler h where h.id || ':' || h.fingerprint = any (serves) and h.name not like 'source:%'))
     from rowcall.worker where expires_at > now() order by started_at),
   'failures', array(
-    select json_build_object('handler', h.name, 'eventId', f.event_id::text, 'attempt', f.attempt, 'at', f.at, 'message', left(f.message, 300))
+    select json_build_object('handler', h.name, 'eventId', f.event_id::text, 'attempt', f.attempt, 'at', f.at, 'message', rowcall.sendable(left(f.message, 300)))
     from (
       select distinct on (handler_id, event_id) * from (select * from rowcall.failure order by at desc limit 200) recent
       order by handler_id, event_id, at desc

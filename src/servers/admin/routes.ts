@@ -73,7 +73,7 @@ export function adminRoutes(worker: WorkerCore, metrics: Metrics, token: string 
   const routes: Record<string, Respond> = {
     "GET /healthz": async () => {
       const problem = (await within(3000, ping.get())) ? worker.problem : "The database is unreachable.";
-      return plain(problem ? 503 : 200, problem ?? "ok");
+      return plain(problem ? 503 : 200, problem ?? (worker.stalled({ slow: true }) || "ok"));
     },
     "GET /metrics": async () =>
       new Response(await metrics.render(await within(8000, overview.get())), {

@@ -32,10 +32,11 @@ declare
 begin
   select
     coalesce(ahead_of::rowcall.cursor, cur) as cursor,
-    h.definition->'order' <> '"none"' and h.definition->'on' ? 'truncate' as stop_at_truncate,
+    h.definition->'order' <> '"none"' and rowcall.wanted_ops(h) ? 'truncate' as stop_at_truncate,
     exists (select from rowcall.backfill b where b.handler_id = h.id and b.finished_at is null and b.error is null)
       as backfilling,
-    (h.definition->'order' = '"table"' or h.definition->'on' ? 'truncate') as uses_key_0
+    (h.definition->'order' = '"table"' or rowcall.wanted_ops(h) ? 'truncate') as uses_key_0,
+    h.kept_for
   into info
   from rowcall.handler h join rowcall.cursor cur on cur.handler_id = h.id
   where h.id = handler and h.fingerprint = read.fingerprint and not h.paused;
@@ -57,7 +58,8 @@ begin
 
   if phase is not null then
     for id, op, at, shape, row_text, old_text, origin, cause, size in
-      select e.id, e.op, rowcall.epoch_ms(e.at), e.shape, e.row_text, e.old_text, e.origin, e.cause,
+      select e.id, rowcall.sendable_op(e), rowcall.epoch_ms(e.at), rowcall.sendable(e.shape), rowcall.sendable(e.row_text),
+        rowcall.sendable(e.old_text), rowcall.sendable(e.origin), rowcall.sendable(e.cause),
         coalesce(octet_length(e.row_text), 0) + coalesce(octet_length(e.old_text), 0)
       from rowcall.upcoming(c, phase, max_events + 1) e
     loop
@@ -99,6 +101,8 @@ begin
     'more', more or ahead_of is not null or c.backfill_xid is not null or phase in ('replay', 'backfill') or (info.cursor).upto is not null
       or (info.cursor).stream <> rowcall.stream(c.table_id, rowcall.era()),
     'waitsForKey', must_wait and n = 0,
-    'backfilling', info.backfilling
+    'backfilling', info.backfilling,
+    'orderColumns', case when n > 0 then rowcall.order_columns(handler) else '[]' end,
+    'keptFor', array_remove(array[info.kept_for], null)
   );
 end $$;
