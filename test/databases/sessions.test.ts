@@ -1,0 +1,83 @@
+import pg from "pg";
+import { describe, expect, onTestFinished, test } from "vitest";
+import { listDeadLetters, startWorker } from "../../src/index.ts";
+import { database, recorder, T } from "../support/database.ts";
+import { addRole } from "./common.ts";
+
+const STATE = `select nullif(current_setting('app.tenant', true), '') as tenant,
+  current_setting('search_path') as path, current_user as role, to_regclass('pg_temp.scratch') as scratch,
+  array(select name from pg_prepared_statements where from_sql) as prepared,
+  exists (select from pg_locks where locktype = 'advisory' and objid = 42 and pid = pg_backend_pid()) as locked`;
+
+const CHANGES = {
+  "a custom setting": "select set_config('app.tenant', 'a', false)",
+  "a setting made in a block": "do $$ begin set app.tenant = 'b'; end $$",
+  "the search_path": "select set_config('search_path', 'elsewhere', false)",
+  "a temporary table": "create temp table scratch ()",
+  "an advisory lock": "select pg_advisory_lock(42)",
+  "a prepared statement": "prepare mine as select 1",
+  "a role": "set role OTHER",
+  "a role set by a function": "select public.become('OTHER')",
+};
+
+describe.each([true, false])("with transaction: %s", (transaction) => {
+  test.each(["returns", "throws"])("no session state outlasts a call that %s", async (ending) => {
+    const db = await database(`${T};
+      create function become(name text) returns text language sql as $$ select set_config('role', name, false) $$`);
+    const other = await addRole(db, "other", `role ${db.name}`);
+    const states = {};
+    const { handler } = recorder({
+      transaction,
+      order: "table",
+      retry: { attempts: 1 },
+      async handle({ row }, { db }) {
+        if (row.id % 2 === 0) {
+          states[row.v] = (await db.query(STATE)).rows[0];
+          return;
+        }
+        await db.query(CHANGES[row.v].replace("OTHER", other.name));
+        if (ending === "throws") throw new Error("on purpose");
+      },
+    });
+    const worker = await db.start(handler, { poolSize: 2 });
+    const kinds = Object.keys(CHANGES);
+    await db.sql("insert into t select n - 1, v from unnest($1::text[]) with ordinality k(v, n)", [
+      ["at first", ...kinds.flatMap((kind) => [kind, kind])],
+    ]);
+    await worker.idle();
+    const clean = states["at first"];
+    expect(states).toEqual(Object.fromEntries(["at first", ...kinds].map((kind) => [kind, clean])));
+    expect((await listDeadLetters(db.config)).map(({ errors }) => errors[0].message)).toEqual(
+      ending === "throws" ? kinds.map(() => "on purpose") : [],
+    );
+    await expect.poll(() => db.value("select pg_try_advisory_xact_lock(42)")).toBe(true);
+  });
+
+  test.each(["connect listener", "onConnect"])("a user's pool keeps what its %s set", async (how) => {
+    const db = await database();
+    const login = await addRole(db, "login", `noinherit in role ${db.name}`);
+    const setUp = (client) =>
+      client.query(`set role ${db.name}; set search_path = app, public; set app.tenant = 'ours'`);
+    const onConnect = how === "onConnect" ? setUp : undefined;
+    const pool = new pg.Pool({ connectionString: login.url, max: 2, onConnect }).on("error", () => {});
+    if (!onConnect) pool.on("connect", setUp);
+    onTestFinished(() => pool.end());
+
+    const states = [];
+    const { handler } = recorder({
+      transaction,
+      order: "table",
+      async handle({ row }, { db }) {
+        states.push((await db.query(STATE)).rows[0]);
+        if (row.v) await db.query(row.v);
+      },
+    });
+    const worker = await startWorker({ pool, logger: db.config.logger, handlers: [handler] });
+    onTestFinished(() => worker.stop());
+    const change = `${CHANGES["a custom setting"]}; ${CHANGES["the search_path"]}`;
+    await db.sql("insert into t values (1, null), (2, $1), (3, null), (4, $1)", [change]);
+    await worker.idle();
+    for (const { rows } of await Promise.all([pool.query(STATE), pool.query(STATE)])) states.push(rows[0]);
+    expect(states).toMatchObject(Array(6).fill({ role: db.name, path: "app, public", tenant: "ours" }));
+  });
+});

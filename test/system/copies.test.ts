@@ -1,0 +1,94 @@
+import { execFileSync } from "node:child_process";
+import { existsSync, readdirSync, writeFileSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { expect, onTestFinished, test } from "vitest";
+import { EmbeddedPostgres } from "../../src/embedded/postgres.ts";
+import { doctor, install, runOnce, uninstall } from "../../src/index.ts";
+import { ALL_OPS, database, ownCluster, recorder } from "../support/database.ts";
+
+/** pg_dump reads no server newer than itself, so the dump is taken from the server that came with it. */
+function systemPostgres() {
+  const debian = "/usr/lib/postgresql";
+  if (!existsSync(debian))
+    return dirname(execFileSync("pg_config", ["--bindir"], { encoding: "utf8" }).trim());
+  return readdirSync(debian)
+    .map((version) => join(debian, version))
+    .findLast((home) => existsSync(join(home, "bin/initdb")));
+}
+
+/** A database in use, and the programs that copy it. */
+async function original() {
+  const home = systemPostgres();
+  const cluster = await EmbeddedPostgres.start({ home, settings: { fsync: "off" } });
+  onTestFinished(() => cluster.close());
+  const db = await database(undefined, { cluster, name: "app" });
+  const { handler, events } = recorder({ on: [...ALL_OPS, "truncate"] });
+  const config = { ...db.config, handlers: [handler] };
+  await install(config);
+  await db.sql("insert into t values (1)");
+  await runOnce(config);
+  return {
+    db,
+    config,
+    later: () => events.slice(1),
+    dump: (...flags) => execFileSync(join(home, "bin/pg_dump"), [...flags, db.url], { encoding: "utf8" }),
+    load: ({ url }, input) =>
+      execFileSync(join(home, "bin/psql"), ["--quiet", "--set=ON_ERROR_STOP=1", url], { input }),
+  };
+}
+
+async function schemaOnly() {
+  const { db, config, later, dump, load } = await original();
+  await db.sql("create view backlog as select name, pending from rowcall.status");
+  const copy = await database("", { cluster: await ownCluster(), name: "app" });
+  load(copy, dump("--schema-only"));
+  return { copy, config: { ...config, ...copy.config }, later };
+}
+
+test("in a database loaded from a schema-only dump, install works and keeps a user's view", async () => {
+  const { copy, config, later } = await schemaOnly();
+  await install(config);
+  await copy.sql("insert into t values (2)");
+  expect(await copy.sql("select * from backlog")).toEqual([{ name: "h", pending: "1" }]);
+  await runOnce(config);
+  expect(later()).toMatchObject([{ row: { id: 2 } }]);
+  expect(await doctor(config)).toEqual([]);
+});
+
+test("in a database loaded from a schema-only dump, a forced uninstall leaves nothing", async () => {
+  const { copy } = await schemaOnly();
+  expect(await uninstall({ ...copy.config, force: true })).toBe(true);
+  expect(
+    await copy.column(`select nspname from pg_namespace where nspname like 'rowcall%'
+      union all select tgname from pg_trigger where tgrelid = 't'::regclass`),
+  ).toEqual([]);
+});
+
+test("a schema that is dumped and loaded under another name gives no event, and doctor names it", async () => {
+  const { db, config, later, dump, load } = await original();
+  load(db, dump("--schema-only", "--schema=public", "--no-owner").replace(/\bpublic\b/g, "acme"));
+  await db.sql("insert into acme.t values (2); truncate acme.t; insert into t values (3)");
+  await runOnce(config);
+  expect(later()).toMatchObject([{ op: "insert", row: { id: 3 } }]);
+  expect(await doctor(config)).toMatchObject([
+    { code: "copied_trigger", message: expect.stringContaining("acme.t") },
+  ]);
+});
+
+test("doctor on a standby says that it is one", async () => {
+  const cluster = await ownCluster();
+  const db = await database(undefined, { cluster });
+  const config = { ...db.config, handlers: [recorder().handler] };
+  await install(config);
+  await cluster.halt();
+  writeFileSync(join(cluster.dataDirectory, "standby.signal"), "");
+  await cluster.resume();
+  expect(await db.admin("select pg_is_in_recovery()")).toEqual([{ pg_is_in_recovery: true }]);
+  const found = await doctor(config);
+  expect(found).toContainEqual({
+    level: "problem",
+    code: "read_only",
+    message: expect.stringMatching(/standby/),
+  });
+  expect(found.filter(({ code }) => code.startsWith("listen"))).toEqual([]);
+});
