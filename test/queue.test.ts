@@ -231,7 +231,7 @@ test("when a job cannot be completed, its event is not run again and delivery go
   const { handler, ids } = recorder();
   await db.start(handler);
   await db.sql(`create sequence refusals;
-    create function refuse() returns trigger language plpgsql as 'begin raise ''%'', nextval(''refusals''); end';
+    create function refuse() returns trigger language plpgsql as 'begin raise ''%'', nextval(''public.refusals''); end';
     create trigger refuse before delete on rowcall_jobs._private_jobs for each row execute function refuse();
     insert into t values (1)`);
   await until(() => db.value("select is_called from refusals"));
