@@ -27,7 +27,7 @@ test("/healthz is 503 while the database is unreachable or dispatch is stuck, an
   const blocker = await db.connect();
   await blocker.query("begin; lock table rowcall.cursor in exclusive mode");
   await db.sql("insert into t values (1)");
-  await expect.poll(health).toBe("503 Dispatch is stuck.");
+  await expect.poll(health).toMatch(`503 Dispatch is stuck.\nh: It has not moved`);
   await blocker.query("rollback");
   await expect.poll(health).toBe("200 ok");
 

@@ -45,12 +45,10 @@ function survey(
   condition: string,
 ): Promise<Survey> {
   return database.transaction(async (sql) => {
-    await sql.rows(
-      "set transaction read only; set local timezone = 'UTC'; set local bytea_output = 'hex'; set local row_security = off",
-    );
+    await sql.rows("set transaction read only; set local timezone = 'UTC'; set local bytea_output = 'hex'");
     const [key] = await sql.rows<KeyFragments>(
       `select k.*, quote_ident(c.relname) as alias, format('%s.%I', c.relnamespace::regnamespace, c.relname) as table,
-         row_security_active(c.oid) as "hidesRows"
+         rowcall.hides_rows(c.oid, 'r') as "hidesRows"
        from rowcall.watched_table t, coalesce(rowcall.table_of(t), to_regclass(t.name)) r(oid), pg_class c, rowcall.primary_key(c.oid) k
        where t.id = $1 and c.oid = r.oid`,
       [tableId],
@@ -65,7 +63,7 @@ function survey(
     if (key.hidesRows) {
       throw new RowcallError(
         "row_security",
-        `${name} cannot be backfilled: row-level security on ${table} may hide rows from this role. Run the backfill and the workers as a role with BYPASSRLS, or as the table's owner after \`alter table ${table} no force row level security\`.`,
+        `${name} cannot be backfilled: row-level security on ${table} may hide rows from this role. Give the role that runs the backfill and the workers BYPASSRLS, or a policy with \`using (true)\` and no restrictive one.`,
       );
     }
     // A parameter makes this a single statement, whatever the condition holds.

@@ -3,10 +3,9 @@
 -- The rows are read in one snapshot, and the cursor's next window is made to end at that very snapshot.
 -- So each row follows every change that it reflects and precedes every change that it does not, with no
 -- lock on the rows. It sends at most `size` rows and looks at a bounded number, however few match.
--- With row_security off, a policy that would hide rows is an error.
 create or replace function rowcall.backfill_step(handler int, size int) returns void
 language plpgsql
-set jit = off set enable_seqscan = on set lock_timeout = '1s' set row_security = off set search_path = pg_catalog, pg_temp
+set jit = off set enable_seqscan = on set lock_timeout = '1s' set search_path = pg_catalog, pg_temp
 set datestyle = 'ISO' set timezone = 'UTC' set intervalstyle = 'postgres' set extra_float_digits = 1
 set bytea_output = 'hex'
 as $$
@@ -34,6 +33,7 @@ begin
 
   begin
     if relation is null then raise exception '% is gone, or has lost its triggers', t.name; end if;
+    if rowcall.hides_rows(relation, 'r') then raise exception 'row-level security may hide rows of % from %', t.name, current_user; end if;
     execute format('select r.shape from rowcall.render(null::%1$s, $1, rowcall.shape(null::%1$s)) r', relation)
       into shape using t.privacy;
     select string_agg(format('source.%I', col->>0), ',' order by n) into fields

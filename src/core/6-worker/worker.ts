@@ -88,7 +88,7 @@ export class WorkerCore {
   get problem(): string | undefined {
     const { lease, config } = this.context;
     const stalled = this.stalled({ slow: false });
-    if (stalled) return stalled;
+    if (stalled) return `Dispatch is stuck.\n${stalled}`;
     if (!lease.held) return "The worker has no lease.";
     if (this.queue.failing) return "The queue keeps failing.";
     if (this.stranded)
