@@ -86,6 +86,8 @@ test.each(["rowcall.job", "rowcall.handler"])(
     const blocker = await hold(db, `lock table ${table}`);
     open();
     await expectFewBackends(db, 4, 3500);
+    // It is the server that gives up, so no backend stays behind however long the lock lasts.
+    await until(() => db.logged(/tried again: canceling statement due to/).length > 0);
     await blocker.release();
     await expect.poll(() => sorted(new Set(ids()))).toEqual(range(50));
   },

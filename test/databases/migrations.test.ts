@@ -165,3 +165,38 @@ describe("a copy of a watched table, triggers and all", () => {
     expect(gapsIn(await findings(db, original, copy))).toEqual([]);
   });
 });
+
+test("a partitioned table's columns can be retyped, and a row that a foreign key follows moves once", async () => {
+  const db = await database(`create table t (id int primary key, v int) partition by range (id);
+    create table low partition of t for values from (0) to (10);
+    create table high (v int, id int not null); alter table t attach partition high for values from (10) to (20)`);
+  const recording = recorder({ on: [...ALL_OPS, "truncate"], order: "table" });
+  await install(configOf(db, recording));
+  await db.sql(`alter table t alter v type text; create table r (id int references t on update cascade);
+    insert into t values (1, 'a'); insert into r values (1); update t set v = 'b'; update t set id = 11`);
+  await runOnce(configOf(db, recording));
+  expect(recording.events.map(({ op, row }) => `${op} ${row.id}`)).toEqual([
+    "insert 1",
+    "update 1",
+    "delete 1",
+    "insert 11",
+  ]);
+});
+
+test("a virtual column is in no event, and does not carry an omitted one into the log", async ({ skip }) => {
+  const db = await database("");
+  skip(db.version < 180000);
+  await db.sql(`create table t (id int primary key, v text, secret text,
+    loud text generated always as (v || '!') virtual, leak text generated always as (secret || '?') virtual)`);
+  const recording = recorder({ on: ["update"] });
+  await install(configOf(db, recording));
+  await db.sql("insert into t values (1, 'a'); update t set v = 'b'");
+  await install({ ...configOf(db, recording), tables: { t: { omit: ["secret"] } } });
+  await db.sql("update t set v = 'c', secret = 'hunter2'");
+  await runOnce(configOf(db, recording));
+  expect(recording.events.map(({ row, changed }) => [row, changed])).toEqual([
+    [{ id: 1, v: "b", secret: null }, ["v"]],
+    [{ id: 1, v: "c" }, ["v"]],
+  ]);
+  expect(await db.sql("select from rowcall.event e where e::text like '%hunter%'")).toEqual([]);
+});

@@ -223,3 +223,30 @@ test("events arrive from old and new connections after pg_control_system() is re
   await (await db.connect()).query("insert into t values (5)");
   await expect.poll(() => sorted(ids())).toEqual([1, 2, 3, 4, 5]);
 });
+
+test("a role that may not drop a trigger can still take an operation away from its handler", async () => {
+  const db = await database();
+  const { name, url } = await addRole(db, "guest");
+  await db.sql(`grant create on database ${db.name} to ${name}; grant trigger, select on t to ${name}`);
+  const as = (on) => ({ ...configOf(db, recorder({ on })), databaseUrl: url });
+  await install(as(ALL_OPS));
+  await install(as(["update"]));
+  await db.sql("insert into t values (1); update t set v = 'a'; delete from t");
+  expect(await db.admin("select op from rowcall.event")).toEqual([{ op: "u" }]);
+  expect((await install(as(["update"]))).sql).toBe("");
+});
+
+test("a member of pg_read_all_data has its changes captured, even those made through a function", async () => {
+  const db = await database(`${T};
+    create function churn() returns void language sql security definer
+      as 'insert into public.t values (1); update public.t set v = 1; delete from public.t; truncate public.t'`);
+  const { name, url } = await addRole(db, "reader", "in role pg_read_all_data");
+  const recording = recorder({ on: [...ALL_OPS, "truncate"], order: "table" });
+  await install(configOf(db, recording));
+  const reader = await db.connect(url);
+  await reader.query("select churn()");
+  await db.sql(`grant insert on t to ${name}`);
+  await reader.query("insert into t values (2)");
+  await runOnce(configOf(db, recording));
+  expect(recording.events.map(({ op }) => op)).toEqual([...ALL_OPS, "truncate", "insert"]);
+});

@@ -15,13 +15,15 @@ const encoded = (encoding) => ({ create: `encoding '${encoding}' locale 'C'` });
 const LATIN1 = encoded("LATIN1");
 
 /** As `syncing`, on a database that is made with these options and has these defaults. */
-async function rigOn({ create = "", defaults = [] }, account, table, schema = "") {
+async function rigOn({ create = "", turkish, defaults = [] }, account, table, schema = "") {
   const rig = await syncing(await account, table);
   const { name, pool, sql } = rig.db;
   const client = new pg.Client(inject("clusterUrl"));
   await client.connect();
   await client.query(`drop database ${name} with (force)`);
-  await client.query(`create database ${name} owner ${name} template template0 ${create}`);
+  // A database's own ICU locale came with Postgres 15.
+  const locale = turkish && rig.db.version >= 150000 ? "locale_provider icu icu_locale 'tr-TR'" : "";
+  await client.query(`create database ${name} owner ${name} template template0 ${create} ${locale}`);
   for (const setting of defaults) await client.query(`alter database ${name} set ${setting}`);
   await client.end();
   await until(() => pool.totalCount === 0);
@@ -259,6 +261,7 @@ describe("row-level security", () => {
 
 describe("odd session defaults", () => {
   const ODD = {
+    turkish: true,
     defaults: [
       "datestyle = 'SQL, DMY'",
       "timezone = 'Asia/Kathmandu'",
