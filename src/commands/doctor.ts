@@ -92,6 +92,21 @@ const checkObjects: Check = async (database) => {
   return flaws.map(({ code, name }) => problem(code, `${name} ${FLAWS[code]}. Run \`rowcall install\`.`));
 };
 
+const checkGrants: Check = async (database) => {
+  const roles = await value<string | null>(
+    database,
+    `select string_agg(distinct rowcall.grantee(a.grantee), ', ') from pg_class c, aclexplode(c.relacl) a
+     where c.oid = 'rowcall.event'::regclass and a.grantee <> c.relowner`,
+  );
+  if (!roles) return [];
+  return [
+    note(
+      "log_shared",
+      `The log, which holds whole rows, has grants to ${roles}. If that is not meant, run: revoke all on rowcall.event from ${roles};`,
+    ),
+  ];
+};
+
 const checkStalls: Check = async (database) => {
   const stalls = await database.rows<{ name: string; stall: Stall }>(
     "select name, stall from rowcall.handler h, rowcall.stall(h) stall where stall is not null order by name",
@@ -228,6 +243,7 @@ const CHECKS = [
   checkGaps,
   checkCopies,
   checkObjects,
+  checkGrants,
   checkInstall,
   checkStalls,
   checkHandlers,

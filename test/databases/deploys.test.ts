@@ -151,3 +151,13 @@ test.each([
     (await replay(name, { ...db.config, since: new Date(0), dryRun: true })).events;
   expect([await kept("long"), await kept("short")]).toEqual([1, left]);
 });
+
+test("a running worker stands in for newer code that was installed and never came", async () => {
+  const db = await database();
+  const old = recorder();
+  await db.start(old.handler, QUICK);
+  await install(configOf(db, recorder({ on: ["insert", "update"] })));
+  await db.sql("insert into t values (1); update t set v = 'a'; insert into t values (2)");
+  await expect.poll(() => old.ids().sort()).toEqual([1, 2]);
+  await expect.poll(() => db.status()).toMatchObject({ pending: 1, setAside: 1 });
+});

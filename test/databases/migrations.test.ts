@@ -166,14 +166,14 @@ describe("a copy of a watched table, triggers and all", () => {
   });
 });
 
-test("a partitioned table's columns can be retyped, and a row that a foreign key follows moves once", async () => {
+test("a partitioned table's columns can be retyped, and a row that moves between partitions gives no update", async () => {
   const db = await database(`create table t (id int primary key, v int) partition by range (id);
     create table low partition of t for values from (0) to (10);
     create table high (v int, id int not null); alter table t attach partition high for values from (10) to (20)`);
   const recording = recorder({ on: [...ALL_OPS, "truncate"], order: "table" });
   await install(configOf(db, recording));
-  await db.sql(`alter table t alter v type text; create table r (id int references t on update cascade);
-    insert into t values (1, 'a'); insert into r values (1); update t set v = 'b'; update t set id = 11`);
+  await db.sql(`alter table t alter v type text; create table r (id int references t);
+    insert into t values (1, 'a'); update t set v = 'b'; update t set id = 11`);
   await runOnce(configOf(db, recording));
   expect(recording.events.map(({ op, row }) => `${op} ${row.id}`)).toEqual([
     "insert 1",
@@ -199,4 +199,18 @@ test("a virtual column is in no event, and does not carry an omitted one into th
     [{ id: 1, v: "c" }, ["v"]],
   ]);
   expect(await db.sql("select from rowcall.event e where e::text like '%hunter%'")).toEqual([]);
+});
+
+test("a table that has been swapped out gives no events in the name of the one that replaced it", async () => {
+  const db = await database();
+  const recording = recorder({ on: ALL_OPS });
+  await install(configOf(db, recording));
+  const writer = await db.connect();
+  await writer.query("insert into t values (1), (2); delete from t where id = 2");
+  await writer.query(`create table t_new (like t including all); insert into t_new table t;
+    alter table t rename to t_old; alter table t_new rename to t`);
+  await writer.query("delete from t_old");
+  expect(await findings(db, recording)).toContainEqual(problem("gap", expect.stringContaining("public.t")));
+  await runOnce(configOf(db, recording));
+  expect(recording.events.filter(({ row }) => row.id === 1)).toMatchObject([{ op: "insert" }]);
 });

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { backfill, install, runOnce } from "../../src/index.ts";
+import { backfill, doctor, install, runOnce } from "../../src/index.ts";
 import { ALL_OPS, database, recorder, sorted, T } from "../support/database.ts";
 import { addRole, configOf, deathCodes, U } from "./common.ts";
 
@@ -249,4 +249,16 @@ test("a member of pg_read_all_data has its changes captured, even those made thr
   await reader.query("insert into t values (2)");
   await runOnce(configOf(db, recording));
   expect(recording.events.map(({ op }) => op)).toEqual([...ALL_OPS, "truncate", "insert"]);
+});
+
+test("a grant that was made on purpose outlasts a repair, and doctor mentions it", async () => {
+  const db = await database();
+  const { name, url } = await addRole(db, "backup");
+  const config = configOf(db, recorder());
+  await install(config);
+  await db.sql(`alter default privileges in schema public grant select on tables to ${name};
+    grant usage on schema rowcall to ${name}; grant select on rowcall.event to ${name}; delete from rowcall.installation`);
+  await install(config);
+  expect((await (await db.connect(url)).query("select from rowcall.event")).rows).toEqual([]);
+  expect(await doctor(config)).toMatchObject([{ level: "note", code: "log_shared" }]);
 });

@@ -53,31 +53,54 @@ describe.each([true, false])("with transaction: %s", (transaction) => {
     await expect.poll(() => db.value("select pg_try_advisory_xact_lock(42)")).toBe(true);
   });
 
-  test.each(["connect listener", "onConnect"])("a user's pool keeps what its %s set", async (how) => {
-    const db = await database();
-    const login = await addRole(db, "login", `noinherit in role ${db.name}`);
-    const setUp = (client) =>
-      client.query(`set role ${db.name}; set search_path = app, public; set app.tenant = 'ours'`);
-    const onConnect = how === "onConnect" ? setUp : undefined;
-    const pool = new pg.Pool({ connectionString: login.url, max: 2, onConnect }).on("error", () => {});
-    if (!onConnect) pool.on("connect", setUp);
-    onTestFinished(() => pool.end());
+  test.each(["connect listener", "onConnect", "verify"])(
+    "a user's pool keeps what its %s set",
+    async (how) => {
+      const db = await database();
+      const login = await addRole(db, "login", `noinherit in role ${db.name}`);
+      const SET_UP = `set role ${db.name}; set search_path = app, public; set app.tenant = 'ours'`;
+      const setUp = (client) => client.query(SET_UP);
+      const onConnect = how === "onConnect" ? setUp : undefined;
+      const verify =
+        how === "verify" ? (client, done) => client.query(SET_UP, (error) => done(error)) : undefined;
+      const pool = new pg.Pool({ connectionString: login.url, max: 2, onConnect, verify }).on(
+        "error",
+        () => {},
+      );
+      if (how === "connect listener") pool.on("connect", setUp);
+      onTestFinished(() => pool.end());
 
-    const states = [];
-    const { handler } = recorder({
-      transaction,
-      order: "table",
-      async handle({ row }, { db }) {
-        states.push((await db.query(STATE)).rows[0]);
-        if (row.v) await db.query(row.v);
-      },
-    });
-    const worker = await startWorker({ pool, logger: db.config.logger, handlers: [handler] });
-    onTestFinished(() => worker.stop());
-    const change = `${CHANGES["a custom setting"]}; ${CHANGES["the search_path"]}`;
-    await db.sql("insert into t values (1, null), (2, $1), (3, null), (4, $1)", [change]);
+      const states = [];
+      const { handler } = recorder({
+        transaction,
+        order: "table",
+        async handle({ row }, { db }) {
+          states.push((await db.query(STATE)).rows[0]);
+          if (row.v) await db.query(row.v);
+        },
+      });
+      const worker = await startWorker({ pool, logger: db.config.logger, handlers: [handler] });
+      onTestFinished(() => worker.stop());
+      const change = `${CHANGES["a custom setting"]}; ${CHANGES["the search_path"]}`;
+      await db.sql("insert into t values (1, null), (2, $1), (3, null), (4, $1)", [change]);
+      await worker.idle();
+      for (const { rows } of await Promise.all([pool.query(STATE), pool.query(STATE)])) states.push(rows[0]);
+      expect(states).toMatchObject(Array(6).fill({ role: db.name, path: "app, public", tenant: "ours" }));
+    },
+  );
+});
+
+test("a shared connection keeps what the application has set on it since a handler last used it", async () => {
+  const db = await database();
+  const pool = new pg.Pool({ connectionString: db.url, max: 1 }).on("error", () => {});
+  onTestFinished(() => pool.end());
+  const { handler } = recorder({ handle: (_, { db }) => db.query("set search_path = handlers") });
+  const worker = await startWorker({ pool, logger: db.config.logger, handlers: [handler] });
+  onTestFinished(() => worker.stop());
+  for (const [id, path] of ["first", "second"].entries()) {
+    await pool.query(`set search_path = ${path}`);
+    await db.sql(`insert into t values (${id}), (${id + 10})`);
     await worker.idle();
-    for (const { rows } of await Promise.all([pool.query(STATE), pool.query(STATE)])) states.push(rows[0]);
-    expect(states).toMatchObject(Array(6).fill({ role: db.name, path: "app, public", tenant: "ours" }));
-  });
+    expect((await pool.query("show search_path")).rows).toEqual([{ search_path: path }]);
+  }
 });

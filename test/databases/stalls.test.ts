@@ -1,3 +1,4 @@
+import pg from "pg";
 import { expect, test } from "vitest";
 import { install, PermanentError, pause, status } from "../../src/index.ts";
 import { withAdmin } from "../support/admin.ts";
@@ -99,4 +100,20 @@ test("slow calls that fill every slot are reported, but do not fail the health c
   expect(await call("/healthz")).toMatchObject({ status: 200 });
   open();
   await expect.poll(() => db.status()).toMatchObject({ pending: 0, stalled: null });
+});
+
+test("a handler that gets no connection from a shared pool is reported", async () => {
+  const db = await database();
+  const pool = new pg.Pool({ connectionString: db.url, max: 1 }).on("error", () => {});
+  const { handler, ids } = recorder({ transaction: true });
+  const worker = await db.start(handler, { ...QUICK, databaseUrl: undefined, pool });
+  const client = await pool.connect();
+  await db.sql("insert into t values (1)");
+  await expect
+    .poll(() => stalled(db))
+    .toMatch(/no connection in the pool/)
+    .finally(() => client.release());
+  await expect.poll(ids).toEqual([1]);
+  await worker.stop();
+  await pool.end();
 });

@@ -3,8 +3,8 @@ import { existsSync, readdirSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { EmbeddedPostgres } from "../../src/embedded/postgres.ts";
-import { doctor, install, runOnce, uninstall } from "../../src/index.ts";
-import { ALL_OPS, database, ownCluster, recorder } from "../support/database.ts";
+import { doctor, install, replay, runOnce, uninstall } from "../../src/index.ts";
+import { ALL_OPS, database, gate, ownCluster, recorder, withUrl } from "../support/database.ts";
 
 /** pg_dump reads no server newer than itself, so the dump is taken from the server that came with it. */
 function systemPostgres() {
@@ -17,12 +17,12 @@ function systemPostgres() {
 }
 
 /** A database in use, and the programs that copy it. */
-async function original() {
+async function original(schema, options) {
   const home = systemPostgres();
   const cluster = await EmbeddedPostgres.start({ home, settings: { fsync: "off" } });
   onTestFinished(() => cluster.close());
-  const db = await database(undefined, { cluster, name: "app" });
-  const { handler, events } = recorder({ on: [...ALL_OPS, "truncate"] });
+  const db = await database(schema, { cluster, name: "app" });
+  const { handler, events } = recorder({ on: [...ALL_OPS, "truncate"], ...options });
   const config = { ...db.config, handlers: [handler] };
   await install(config);
   await db.sql("insert into t values (1)");
@@ -91,4 +91,42 @@ test("doctor on a standby says that it is one", async () => {
     message: expect.stringMatching(/standby/),
   });
   expect(found.filter(({ code }) => code.startsWith("listen"))).toEqual([]);
+});
+
+test("rows written to a schema-only copy before its install reach no other table's handler", async () => {
+  const { copy, config } = await schemaOnly();
+  await copy.sql("insert into t values (2); create table u (id int primary key)");
+  await install({ ...config, handlers: [recorder({ name: "g", table: "u" }).handler, ...config.handlers] });
+  expect(await replay("g", { ...config, since: new Date(0) })).toEqual({ events: 0 });
+});
+
+test("after a restore, an install takes back what default privileges gave on the log", async () => {
+  const { config, dump, load } = await original();
+  const copy = await database("", { cluster: await ownCluster(), name: "app" });
+  await copy.admin("create role writer login password 'secret'");
+  await copy.sql(
+    "alter default privileges grant all on tables to writer; alter default privileges grant all on schemas to writer",
+  );
+  load(copy, dump());
+  await install({ ...config, ...copy.config });
+  const writer = await copy.connect(withUrl(copy.url, { username: "writer" }));
+  await expect(writer.query("select from rowcall.event")).rejects.toThrow("permission denied");
+});
+
+test("an order.by column that a restore has renumbered can still be renamed under a running worker", async () => {
+  const { opened, open } = gate();
+  const { config, later, dump, load } = await original(
+    "create table t (id int primary key, gone int, k int, v text); alter table t drop gone",
+    { order: { by: ["k"] }, handle: ({ row }) => row.id === 2 && opened },
+  );
+  const copy = await database("", { cluster: await ownCluster(), name: "app" });
+  load(copy, dump());
+  const worker = await copy.start(config.handlers);
+  await copy.sql(
+    "insert into t values (2, 7, 'a'); alter table t rename k to key; insert into t values (3, 7, 'b'), (4, 8, 'c')",
+  );
+  await expect.poll(() => later().map(({ row }) => row.id)).toContain(4);
+  open();
+  await worker.idle();
+  expect(later().map(({ row }) => row.id)).toEqual([4, 2, 3]);
 });

@@ -76,3 +76,26 @@ test("behind PgBouncer, the server ends graphile-worker's queries too when they 
   await expect.poll(ids).toEqual([1]);
   await worker.stop();
 });
+
+test("behind PgBouncer, a handler's settings end with it, and another client's stray one is not spread", async () => {
+  const db = await database();
+  const databaseUrl = await pooled(db);
+  const seen = [];
+  const { handler } = recorder({
+    order: "table",
+    async handle(_, { db }) {
+      const { rows } = await db.query(`select current_setting('work_mem') as memory,
+        nullif(current_setting('app.tenant', true), '') as tenant, set_config('app.tenant', 'a', false)`);
+      seen.push(rows[0]);
+    },
+  });
+  await (await db.connect(databaseUrl)).query("set work_mem = '77MB'");
+  const worker = await db.start(handler, { databaseUrl });
+  await db.sql("insert into t values (1)");
+  await worker.idle();
+  await db.admin(`select pg_terminate_backend(pid, 5000) from pg_stat_activity where usename = '${db.name}'`);
+  await until(() => db.sql("insert into t select generate_series(2, 20)").catch(() => false));
+  await worker.idle();
+  await worker.stop();
+  expect(seen.slice(1)).toMatchObject(Array(19).fill({ memory: "4MB", tenant: null }));
+});

@@ -20,16 +20,20 @@ language plpgsql set quote_all_identifiers = off as $$
 declare
   t rowcall.watched_table;
   family oid[];
+  named oid;
 begin
   select * into t from rowcall.watched_table where id = table_id;
   -- A repeatable-read writer cannot see an install that came after its snapshot.
   if not found then return name_hash is not null; end if;
 
-  if t.name <> target_name and t.relation is distinct from target then
+  if t.name <> target_name then
     -- An extension that keeps a table's rows in child tables copies its triggers to them.
     family := target || array(
       select relid::oid from pg_partition_ancestors(target) union all select inhparent from pg_inherits where inhrelid = target);
-    if (rowcall.table_of(t) = any (family)) is not true then return false; end if;
+    -- A table that has been swapped in under the name is the one that its handlers mean.
+    select c.oid into named from parse_ident(t.name) part, pg_class c join pg_namespace n on n.oid = c.relnamespace
+    where n.nspname = part[1]::name and c.relname = part[2]::name and c.relkind in ('r', 'p');
+    if (coalesce(named, rowcall.table_of(t)) = any (family)) is not true then return false; end if;
   end if;
 
   if name_hash is null or not rowcall.can_name_log()

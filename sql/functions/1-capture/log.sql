@@ -19,7 +19,6 @@ set extra_float_digits = 1
 set bytea_output = 'hex'
 as $$
 declare
-  no_row new_row%type;
   no_table oid := 0;
   shape text;
   row_text text;
@@ -28,19 +27,23 @@ begin
   if current_setting('rowcall.capture', true) = 'off' then return false; end if;
 
   -- `case when false then new_row end` is a constant: a null of the table's row type. So the planner makes each
-  -- call on it once, and keeps the result in its cached plan for this table.
+  -- call on it once, and keeps the result in its cached plan for this table. The table's oid being a constant
+  -- in such a plan is what makes Postgres discard it when the table is altered.
   if op = 't' then
     if not rowcall.is_genuine(table_id, name_hash, op, new_row::oid, new_row::text) then return false; end if;
-  elsif (name_hash = rowcall.name_hash(case when false then new_row end) and not rowcall.can_name_log()) is not true then
+  elsif (
+    rowcall.relation(case when false then new_row end) <> no_table
+    and name_hash = rowcall.name_hash(case when false then new_row end) and not rowcall.can_name_log()
+  ) is not true then
     if not rowcall.is_genuine(
       table_id, name_hash, op, rowcall.relation(case when false then new_row end), pg_typeof(new_row)::text
     ) then return false; end if;
   end if;
 
   if op <> 't' then
-    -- The table's oid being a constant in this plan is what makes Postgres discard it when the table is altered.
+    -- A repeatable-read writer may not see the table's oid. Then the sample is a null that is no constant.
     shape := case when rowcall.relation(case when false then new_row end) <> no_table
-      then rowcall.shape(case when false then new_row end) else rowcall.shape(no_row) end;
+      then rowcall.shape(case when false then new_row end) else rowcall.shape(case when no_table <> 0 then new_row end) end;
 
     -- Below this size, not even the best-compressed row can be over the limit.
     if privacy is null and pg_column_size(new_row) + coalesce(pg_column_size(old_row), 0) < 100000 then

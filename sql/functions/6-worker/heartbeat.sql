@@ -35,6 +35,7 @@ begin
     'format', (select format from rowcall.installation),
     'handlers', array(
       select json_build_object('id', h.id, 'fingerprint', h.fingerprint, 'paused', h.paused, 'standingIn', h.kept_for is not null,
+        'served', h.served,
         'abandoned', not h.id || ':' || h.fingerprint = any (me.serves) and (
           (h.served and rowcall.workers(h) = 0) or coalesce(h.id || ':' || (h.kept_for->>'fingerprint') = any (me.serves), false)))
       from rowcall.handler h where h.id = any (handlers)

@@ -9,9 +9,7 @@ declare
   c rowcall.cursor;
 begin
   insert into rowcall.handler as h (name, table_id, definition, fingerprint, order_numbers)
-  values ($1, $2, $3, $4, array(
-    select attnum from rowcall.watched_table t, jsonb_array_elements_text($3->'order'->'by') with ordinality c(name, n), pg_attribute
-    where t.id = $2 and attrelid = to_regclass(t.name) and attname = c.name order by c.n))
+  values ($1, $2, $3, $4, rowcall.order_numbers($2, $3))
   on conflict (name) do update
   set table_id = $2, definition = $3, fingerprint = $4, order_numbers = excluded.order_numbers, served = false,
     former_fingerprints = array_remove(h.former_fingerprints || h.fingerprint, $4),

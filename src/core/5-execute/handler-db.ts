@@ -27,6 +27,7 @@ const BEGIN_TRIES = 3;
 /** One transaction on a connection from the handlers' pool. Nothing that it does to the session outlasts it. */
 interface Transaction {
   client: pg.PoolClient;
+  ownRole: string;
   /** Runs statements that end in a commit. */
   commit(statements: string, waitMs?: number): Promise<void>;
   /** Rolls back after `error`, or ends the session if a statement may still be running. */
@@ -45,18 +46,19 @@ async function transact<Result>(
   { begin, cause }: { begin: string; cause: string },
   use: (transaction: Transaction) => Promise<Result>,
 ): Promise<Result> {
-  const { database, sql, handler, registration, workerId } = context;
+  const { database, sql, handler, registration, workerId, health } = context;
   let begun = false;
   const run = async (client: pg.PoolClient, discard: () => void): Promise<Result> => {
     const name = `rowcall handler ${registration.id}.${++sessions} ${workerId}`;
     const text = `${begin}; set local rowcall.cause = ${pg.escapeLiteral(cause)}; set local application_name = '${name}'`;
-    await client.query({ text, query_timeout: 20_000 } as pg.QueryConfig).catch((error) => {
+    const session = await context.sessions.begin(client, text).catch((error) => {
       discard();
       throw error;
     });
     begun = true;
-    const end = (statements: string, waitMs?: number): Promise<void> =>
-      context.sessions.end(client, statements, discard, waitMs);
+    const end = async (statements: string, waitMs?: number): Promise<void> => {
+      if (!(await session.end(statements, waitMs))) discard();
+    };
     // Closing a connection does not stop the statement that it is running, nor free that statement's locks.
     const abandon = async (): Promise<void> => {
       discard();
@@ -71,11 +73,21 @@ async function transact<Result>(
       call.timedOut || !(handler.transaction || isFromServer(error))
         ? abandon()
         : end("rollback", 5000).catch(abandon);
-    return use({ client, commit: end, rollBack });
+    return use({ client, ownRole: session.ownRole, commit: end, rollBack });
+  };
+  // Waiting behind other calls is part of being slow. Waiting for the pool after that is not.
+  const borrow = (): Promise<Result> => {
+    const wait = Object.assign(health.begin(), { error: "no connection in the pool has come free" });
+    return database
+      .withClient((client, discard) => {
+        health.end(wait);
+        return run(client, discard);
+      })
+      .finally(() => health.end(wait));
   };
   for (let tries = 1; ; tries++) {
     try {
-      return await database.forHandlers.run(handler.name, () => database.withClient(run));
+      return await database.forHandlers.run(handler.name, borrow);
     } catch (cause) {
       if (begun) throw cause;
       // The server may have just closed an idle connection. A failure to connect is Rowcall's own error.
@@ -158,7 +170,7 @@ export function inTransaction(
   work: (db: Queryable) => Promise<void>,
 ): Promise<void> {
   const begin = context.handler.builtIn.readCommitted ? "begin isolation level read committed" : "begin";
-  return transact(context, call, { begin, cause }, async ({ client, commit, rollBack }) => {
+  return transact(context, call, { begin, cause }, async ({ client, ownRole, commit, rollBack }) => {
     let queue: Promise<unknown> = Promise.resolve();
     let firstError: unknown;
     let committed: Error | undefined;
@@ -184,7 +196,7 @@ export function inTransaction(
       if (committed) throw committed;
       // Deferred checks run as whatever role the handler has taken, and then the completion as Rowcall's.
       await commit(
-        `set local statement_timeout = ${COMMIT_MS}; set constraints all immediate; ${context.sessions.ownRole};
+        `set local statement_timeout = ${COMMIT_MS}; set constraints all immediate; ${ownRole};
          set local lock_timeout = 0; ${completion}; commit`,
         patienceMs(COMMIT_MS),
       );

@@ -16,7 +16,14 @@ import type { Watchdog } from "./watchdog.ts";
 
 interface Reply {
   format: number;
-  handlers: { id: number; fingerprint: string; paused: boolean; standingIn: boolean; abandoned: boolean }[];
+  handlers: {
+    id: number;
+    fingerprint: string;
+    paused: boolean;
+    standingIn: boolean;
+    served: boolean;
+    abandoned: boolean;
+  }[];
   moved: number[];
   neighbours: { id: string; pid: number }[];
 }
@@ -46,6 +53,8 @@ export class Heartbeat {
   readonly sql: Database;
   readonly #worker: BeatingWorker;
   readonly #standingIn = new Set<Slots>();
+  /** Since when a definition that replaced this one's has waited for its first worker. */
+  readonly #awaitedSince = new Map<Slots, number>();
   readonly #left = new AbortController();
   readonly #self = { host: hostname(), pid: process.pid, pid_space: pidSpace() };
   readonly #oneAtATime = pLimit(1);
@@ -157,6 +166,8 @@ export class Heartbeat {
         "No worker is left for the newer definition of this handler, so this one stands in. Events that only the newer one wants are set aside, and hold up their keys. If it is not coming back, run `rowcall install` with this code.",
       );
     }
+    if (current || state?.served !== false) this.#awaitedSince.delete(slots);
+    else if (!this.#awaitedSince.has(slots)) this.#awaitedSince.set(slots, performance.now());
     if (current) return void this.replaced.delete(slots);
     if (!this.replaced.has(slots)) {
       logger.warn(
@@ -166,6 +177,10 @@ export class Heartbeat {
       );
     }
     this.replaced.set(slots, state?.abandoned ?? false);
-    if (state?.abandoned && performance.now() >= this.#recoverAfter) this.#worker.onAbandoned(slots);
+    // New code may crash between its install and its first heartbeat.
+    const neverCame =
+      performance.now() - (this.#awaitedSince.get(slots) ?? Infinity) > this.#worker.context.lease.ms;
+    if ((state?.abandoned || neverCame) && performance.now() >= this.#recoverAfter)
+      this.#worker.onAbandoned(slots);
   }
 }

@@ -55,7 +55,7 @@ export class WorkerCore {
       for (const { jobs } of this.handlers) for (const job of jobs.values()) job?.interrupt();
     });
     const [outages, shapes] = [new Outages(logger, stopping), new Shapes(database.pool)];
-    const sessions = new Sessions(database.pool, database.baseline);
+    const sessions = new Sessions(database);
     this.context = { workerId, config, logger, database, sql, sessions, outages, shapes, lease, stopping };
     this.queue = new Queue(sql, handlers, () => this.#heartbeat.alarm.ring());
     const share = sharesOf(sql);
@@ -201,6 +201,7 @@ export class WorkerCore {
     await Promise.all(this.handlers.map(({ dispatcher }) => dispatcher.stop()));
     await this.queue.stop();
     await Promise.all([...this.#loops, this.#reinstalling, this.#heartbeat.leave()]);
+    this.context.sessions.close();
     await Promise.all([this.context.sql.close(), this.context.database.close()]);
     if (this.#fatal) throw this.#fatal;
   }

@@ -4,7 +4,6 @@ import { codeOf, ignore, RowcallError } from "../common/errors.ts";
 import { ConnectionLimit } from "./connection-limit.ts";
 import { explainConnection, explainQuery, LOCK_TIMEOUT, withCause } from "./explain.ts";
 import { configOf, copyPool, limitEachQuery, makePool, OWN_TYPES, patienceMs } from "./pools.ts";
-import type { Baseline } from "./session.ts";
 import { begin, IS_PINNED, pin, type Settings } from "./settings.ts";
 
 export interface QueryOptions {
@@ -43,13 +42,9 @@ interface Traits {
   timeoutMs?: number;
   /** Beyond those that are always pinned. */
   settings: Settings;
-  baseline: Baseline;
 }
 
-const PROBE = `select current_setting('server_version_num')::int as version, pg_backend_pid() as pid, ${IS_PINNED} as pinned,
-  current_setting('role') as role`;
-const SET_BY_POOLER = `select coalesce(json_agg(array[name, current_setting(name)]), '[]') from pg_settings
-  where source = 'session' and name !~ '^transaction_(isolation|read_only|deferrable)$'`;
+const PROBE = `select current_setting('server_version_num')::int as version, pg_backend_pid() as pid, ${IS_PINNED} as pinned`;
 
 /** A pool, the user's or Rowcall's own, with time limits and with errors that say what to do. */
 export class Database implements Sql {
@@ -75,18 +70,16 @@ export class Database implements Sql {
       // The server must keep this limit too, or each query that the client gave up on would stay behind.
       timeoutMs: pool.options.query_timeout || undefined,
       settings: { lock_timeout: lockMs },
-      baseline: { role: "none", settings: [] },
     };
     const database = new Database(pool, traits);
     const probe = async (sql: Sql, client: pg.PoolClient): Promise<void> => {
-      const [server] = await sql.rows<{ version: number; pid: number; pinned: boolean; role: string }>(PROBE);
+      const [server] = await sql.rows<{ version: number; pid: number; pinned: boolean }>(PROBE);
       if (!server || server.version < 140000) {
         throw new RowcallError("old_postgres", "Rowcall needs Postgres 14 or later. Upgrade the server.");
       }
       traits.ready = server.pinned && !lockMs && !traits.timeoutMs;
       // A pooler greets its clients with a process id of its own making.
       traits.direct = "processID" in client && client.processID === server.pid;
-      traits.baseline = { role: server.role, settings: traits.direct ? [] : await value(sql, SET_BY_POOLER) };
     };
     for (let tries = 1; ; tries++) {
       try {
@@ -101,8 +94,9 @@ export class Database implements Sql {
     }
   }
 
-  get baseline(): Baseline {
-    return this.#traits.baseline;
+  /** Whether the pool is Rowcall's alone. */
+  get owned(): boolean {
+    return this.#traits.owned;
   }
 
   /** Whether each connection is one server session, which a pooler's are not. */
@@ -112,7 +106,7 @@ export class Database implements Sql {
 
   /** Up to `max` more connections, which no handler can use up or change, and whose every query has a time limit. */
   reserve(name: string, max: number, timeoutMs?: number): Database {
-    const { direct, baseline } = this;
+    const { direct } = this;
     const settings = { ...this.#traits.settings, search_path: "pg_catalog, pg_temp" };
     // Scans are discouraged, since a plan that is prepared while the queue is empty is still in use when it is long.
     const forSession = `set statement_timeout = ${timeoutMs ?? 0}; ${pin(
@@ -131,7 +125,7 @@ export class Database implements Sql {
     const pool = copyPool(this.pool, changes, (client) =>
       direct ? client.query(forSession) : timeoutMs && limitEachQuery(client, begin(timeoutMs, settings)),
     );
-    return new Database(pool, { owned: true, direct, ready: direct, timeoutMs, settings, baseline });
+    return new Database(pool, { owned: true, direct, ready: direct, timeoutMs, settings });
   }
 
   /** Lends a connection. It is closed rather than reused if `use` calls `discard`. */

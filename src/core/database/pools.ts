@@ -1,3 +1,4 @@
+import { promisify } from "node:util";
 import pg from "pg";
 import type { CoreConfig } from "../common/config.ts";
 import { ignore, RowcallError } from "../common/errors.ts";
@@ -62,7 +63,8 @@ export const greetingOf = (pool: pg.Pool): pg.QueryConfig[] => greetings.get(poo
 
 /** Runs on a client what the application runs on its pool's new connections, and notes the queries. */
 async function greet(pool: pg.Pool, client: pg.ClientBase): Promise<void> {
-  const hooks = [pool.options.onConnect ?? [], pool.listeners("connect")].flat();
+  const { onConnect, verify } = pool.options;
+  const hooks = [onConnect ?? [], pool.listeners("connect"), verify ? promisify(verify) : []].flat();
   if (hooks.length === 0) return;
   const send: (...args: unknown[]) => Promise<unknown> = client.query.bind(client);
   const queries: pg.QueryConfig[] = [];
@@ -102,6 +104,7 @@ export function copyPool(
     min: 0,
     types: OWN_TYPES,
     onConnect,
+    verify: undefined,
     ...changes,
   });
   // graphile-worker warns of a pool with no such listener.

@@ -1,46 +1,116 @@
 import pg from "pg";
-import { greetingOf } from "./pools.ts";
+import type { Database } from "./database.ts";
+import { greetingOf, OWN_TYPES } from "./pools.ts";
 
-/** How a pool's sessions begin. */
-export interface Baseline {
+/** What someone else had set on a session when a handler was lent it. */
+interface Found {
   role: string;
-  /** Those that a pooler has set, such as the client's encoding. */
   settings: [name: string, value: string][];
 }
 
-/** Puts a connection that a handler has used back as it was, however the handler changed it. */
-export class Sessions {
-  /** Makes the rest of a transaction run as Rowcall's role. */
-  readonly ownRole: string;
-  readonly #pool: pg.Pool;
-  readonly #reset: string;
+/** A transaction that a handler may use. */
+export interface Session {
+  /** Makes the rest of it run as Rowcall's role. */
+  ownRole: string;
+  /**
+   * Runs the statements that end it, and puts the session back as it was. They go as one message, so that a pooler
+   * lends the session to no one in between. Resolves to false if the connection must not be used again.
+   */
+  end(statements: string, waitMs?: number): Promise<boolean>;
+}
 
-  constructor(pool: pg.Pool, { role, settings }: Baseline) {
-    const [name, text] = [pg.escapeIdentifier, pg.escapeLiteral];
-    const restored = settings.map(
-      ([name, value]) => `pg_catalog.set_config(${text(name)}, ${text(value)}, false)`,
-    );
-    this.ownRole = `set local role ${name(role)}`;
-    this.#pool = pool;
-    // This is `discard all`, less the statements that pg has prepared and still counts on.
-    this.#reset = `set session authorization default; set role ${name(role)}; close all; unlisten *; discard temp; discard sequences;
-      select pg_catalog.pg_advisory_unlock_all(), (select 1 from pg_catalog.pg_prepared_statements where from_sql limit 1) as prepared;
-      reset all${restored.length > 0 ? `; select ${restored}` : ""}`;
+/** Reading the settings takes most of a millisecond, so behind a pooler what a server had is kept for this long. */
+const REMEMBER_MS = 1000;
+const WAIT_MS = 20_000;
+
+const look = (knownPids: Iterable<number>): string => `select pg_catalog.pg_backend_pid() as pid, (
+  select pg_catalog.json_build_object('role', pg_catalog.current_setting('role'), 'settings', array(
+    select array[name, pg_catalog.current_setting(name)] from pg_catalog.pg_settings
+    where source = 'session' and name !~ '^transaction_(isolation|read_only|deferrable)$'))
+  where pg_catalog.pg_backend_pid() <> all ('{${[...knownPids]}}'::int[])) as found`;
+
+/** This is `discard all`, less the statements that pg has prepared and still counts on. */
+function resetTo(role: string, settings: Found["settings"]): string {
+  const restored = settings.map((pair) => `pg_catalog.set_config(${pair.map(pg.escapeLiteral)}, false)`);
+  return `set session authorization default; set role ${role}; close all; unlisten *; discard temp; discard sequences;
+    select pg_catalog.pg_advisory_unlock_all(), (select 1 from pg_catalog.pg_prepared_statements where from_sql limit 1) as prepared;
+    reset all${restored.length > 0 ? `; select ${restored}` : ""}`;
+}
+
+/**
+ * Keeps whatever a handler does to its session from outlasting its transaction. Postgres cannot list custom
+ * settings, so all are reset. What the application or a pooler had set is then set again.
+ */
+export class Sessions {
+  readonly #database: Database;
+  readonly #byPid = new Map<number, Found>();
+  #forgetAt = 0;
+  /** For a pool that the application shares: how often each client has been lent since it was last looked at. */
+  readonly #byClient = new WeakMap<pg.ClientBase, { found: Found; loans: number }>();
+
+  constructor(database: Database) {
+    this.#database = database;
+    if (!database.owned) database.pool.on("acquire", this.#onLoan);
   }
 
-  /**
-   * Runs the statements that end a transaction, and resets the session. They go as one message, so that a pooler
-   * lends the session to no one in between. It calls `discard` if the session cannot be made as new.
-   */
-  async end(client: pg.ClientBase, statements: string, discard: () => void, waitMs?: number): Promise<void> {
-    const query = { text: `${statements}; ${this.#reset}`, query_timeout: waitMs };
-    const results = (await client.query(query)) as unknown as pg.QueryResult[];
-    if (results.some(({ rows }) => rows[0]?.prepared)) return discard();
+  /** Runs the statements that begin a transaction. */
+  async begin(client: pg.ClientBase, statements: string): Promise<Session> {
+    const send = async (text: string, waitMs?: number): Promise<pg.QueryResult[]> =>
+      client.query({ text, types: OWN_TYPES, query_timeout: waitMs } as pg.QueryConfig) as never;
+    const found = await this.#beginAndLook(client, (text) => send(text + statements, WAIT_MS));
+    const role = found ? pg.escapeIdentifier(found.role) : "to default";
+    return {
+      ownRole: `set local role ${role}`,
+      end: async (statements, waitMs) => {
+        const results = await send(`${statements}; ${resetTo(role, found?.settings ?? [])}`, waitMs);
+        return !results.some(({ rows }) => rows[0]?.prepared) && this.#greet(client);
+      },
+    };
+  }
+
+  close(): void {
+    this.#database.pool.off("acquire", this.#onLoan);
+  }
+
+  readonly #onLoan = (client: pg.ClientBase): void => {
+    const known = this.#byClient.get(client);
+    if (known) known.loans++;
+  };
+
+  async #beginAndLook(
+    client: pg.ClientBase,
+    beginAfter: (text: string) => Promise<pg.QueryResult[]>,
+  ): Promise<Found | undefined> {
+    const { direct, owned } = this.#database;
+    const known = this.#byClient.get(client);
+    if (direct && (owned || known?.loans === 1)) {
+      if (known) known.loans = 0;
+      await beginAfter("");
+      return known?.found;
+    }
+    if (direct || performance.now() > this.#forgetAt) {
+      this.#byPid.clear();
+      this.#forgetAt = performance.now() + REMEMBER_MS;
+    }
+    const remembered = new Map(this.#byPid);
+    // In a transaction of its own, since a handler can set its isolation level only before the first query.
+    const [, , result] = await beginAfter(
+      `begin; set local statement_timeout = ${WAIT_MS}; ${look(remembered.keys())}; commit; `,
+    );
+    const { pid, found = null } = result?.rows[0] ?? {};
+    if (direct) this.#byClient.set(client, { found, loans: 0 });
+    else if (found) this.#byPid.set(pid, found);
+    return found ?? remembered.get(pid);
+  }
+
+  /** Runs again what the application runs on a new connection, which may include custom settings. */
+  async #greet(client: pg.ClientBase): Promise<boolean> {
     try {
-      for (const greeting of greetingOf(this.#pool))
-        await client.query({ ...greeting, ...{ query_timeout: 20_000 } });
+      for (const query of greetingOf(this.#database.pool))
+        await client.query({ ...query, query_timeout: WAIT_MS } as pg.QueryConfig);
+      return true;
     } catch {
-      discard();
+      return false;
     }
   }
 }

@@ -153,10 +153,7 @@ export async function planInstall(
   }
   for (const [handler, table] of watched) requireLogged(handler, table);
 
-  // These came with a dump that had no rows, and would fill the log for no one.
-  const changes = triggers
-    .filter(({ tableId, droppable }) => droppable && !tables.some(({ id }) => id === tableId))
-    .map(dropTrigger);
+  const changes: string[] = [];
   const checked: WatchedTable[] = [];
   for (const table of tables.filter(({ id }) => touched.has(id))) {
     const ops = new Set([...wants.values()].flatMap(({ tableId, on }) => (tableId === table.id ? on : [])));
@@ -165,12 +162,21 @@ export async function planInstall(
     changes.push(...triggerStatements(table, ops, triggers));
     checked.push(table);
   }
+  // Triggers that came with a dump without rows would fill the log for no one. Those on a copy of a table do
+  // nothing, so a worker does not lock a table that is not its own to drop them.
+  const strays = triggers.filter(({ tableId, table, droppable }) => {
+    const madeFor = tables.find(({ id }) => id === tableId);
+    if (!droppable || !madeFor) return droppable;
+    if (madeFor.name === table) return false;
+    if (madeFor.actual === table) return checked.includes(madeFor);
+    return by === "command" || checked.some(({ name }) => name === table);
+  });
   return {
     provided: [...provided],
     providedTables: coming.map(({ name }) => name),
     // A new cursor starts only once its trigger holds the table's lock, so no writer falls between the two.
     // Whatever may take long comes before that lock.
-    changes: [...takeUps, ...changes, ...registrations],
+    changes: [...takeUps, ...strays.map(dropTrigger), ...changes, ...registrations],
     tables: checked,
     stillLogs: checked.find(({ id, privacy }) =>
       privacy?.omit.some((column) => !before.find((old) => old.id === id)?.privacy?.omit.includes(column)),

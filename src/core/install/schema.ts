@@ -117,7 +117,7 @@ export async function migrate(sql: Sql, queueChanged: boolean): Promise<string[]
     await run(["create schema rowcall_capture"]);
   ran.push(...(await replaceFunctions(sql, [...functions, migrationMark], views)));
   await run([
-    ...(restored ? ["select rowcall.tidy()"] : []),
+    ...(restored || (!installed && applied > 0) ? ["select rowcall.tidy()"] : []),
     ...(restored || queueChanged || applied < migrations.length || !installed ? [REVOKE_DEFAULTS] : []),
     PREPARE_QUEUE,
     `insert into rowcall.installation (version, revision, migration, format, checksum)

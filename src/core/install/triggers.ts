@@ -56,8 +56,8 @@ const privacyOf = ({ omit, known }: NonNullable<WatchedTable["privacy"]>): strin
   JSON.stringify({ omit, known });
 
 /**
- * The statements that give a table triggers for just these operations, and take them off any copy of it. None if
- * that is so already, so that starting a worker takes no lock on the table.
+ * The statements that give a table triggers for just these operations. None if it has them, so that
+ * starting a worker takes no lock on the table.
  */
 export function triggerStatements(
   table: WatchedTable,
@@ -65,14 +65,10 @@ export function triggerStatements(
   existing: readonly Trigger[],
 ): string[] {
   const { id, privacy, replicated } = table;
-  const own = existing.filter((trigger) => trigger.tableId === id);
-  const statements = own
-    .filter((trigger) => trigger.table !== table.name && trigger.droppable)
-    .map(dropTrigger);
-
+  const statements: string[] = [];
   for (const op of ["insert", "update", "delete", "truncate"] as const) {
     const name = op === "insert" ? `00_rowcall_${id}` : `00_rowcall_${op}_${id}`;
-    const current = own.find((trigger) => trigger.name === name && trigger.table === table.name);
+    const current = existing.find((trigger) => trigger.name === name && trigger.table === table.name);
     if (!ops.has(op) && (!current || current.droppable)) {
       if (current) statements.push(dropTrigger(current));
       continue;

@@ -72,7 +72,9 @@ export function adminRoutes(worker: WorkerCore, metrics: Metrics, token: string 
 
   const routes: Record<string, Respond> = {
     "GET /healthz": async () => {
-      const problem = (await within(3000, ping.get())) ? worker.problem : "The database is unreachable.";
+      const problem = (await within(3000, ping.get()))
+        ? worker.problem
+        : `The database is unreachable.\n${worker.stalled({ slow: false })}`.trim();
       return plain(problem ? 503 : 200, problem ?? (worker.stalled({ slow: true }) || "ok"));
     },
     "GET /metrics": async () =>

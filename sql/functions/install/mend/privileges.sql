@@ -12,8 +12,8 @@ language sql stable as $$
     and (a.privilege_type = 'CREATE' or nspname = 'rowcall_capture')
 $$;
 
--- Takes back what the database's default privileges gave on Rowcall's tables. It runs only after a migration, so
--- that a grant made on purpose, as to a role that takes backups, can stay.
+-- Takes back what the database's default privileges gave on Rowcall's tables. It runs only after a migration or a
+-- restore, so that a grant made on purpose, as to a role that takes backups, can stay.
 create or replace function rowcall.revoke_defaults() returns void
 language plpgsql as $$
 declare
@@ -23,7 +23,8 @@ begin
     select distinct format('revoke all on %s from %s cascade', c.oid::regclass, rowcall.grantee(a.grantee))
     from pg_class c, aclexplode(c.relacl) a
     where c.relnamespace = any (rowcall.schemas()) and c.relkind in ('r', 'S') and a.grantee <> c.relowner
-      and a.grantee in (select (aclexplode(defaclacl)).grantee from pg_default_acl where defaclobjtype in ('r', 'S'))
+      and a.grantee in (select (aclexplode(defaclacl)).grantee from pg_default_acl
+        where defaclobjtype in ('r', 'S') and defaclnamespace in (0, c.relnamespace) and pg_has_role(defaclrole, c.relowner, 'member'))
   loop
     execute statement;
   end loop;

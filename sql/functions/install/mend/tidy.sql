@@ -1,7 +1,8 @@
--- After a lost table has been made again: forgets what belonged to its rows, and frees the keys that they had.
+-- After tables or their rows have been lost: forgets what belonged to those rows, and frees the keys that they had.
 create or replace function rowcall.tidy() returns void
 language sql as $$
   delete from rowcall.handler where table_id not in (select id from rowcall.watched_table);
+  delete from rowcall.event where table_id not in (select id from rowcall.watched_table);
   delete from rowcall.gap where table_id not in (select id from rowcall.watched_table);
   delete from rowcall.cursor where handler_id not in (select id from rowcall.handler);
   delete from rowcall.backfill where handler_id not in (select id from rowcall.handler);
