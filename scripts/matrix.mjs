@@ -1,4 +1,4 @@
-// Runs the main suite on each supported combination, in a copy of the project that has its own packages.
+// Runs the tests on each supported combination, in a copy of the project that has its own packages.
 // `npm run test:matrix -- WORD` runs only those with the word in their name.
 import { execFileSync, spawnSync } from "node:child_process";
 import { chmodSync, cpSync, existsSync, mkdtempSync, rmSync } from "node:fs";
@@ -8,6 +8,8 @@ import { fileURLToPath } from "node:url";
 
 const root = fileURLToPath(new URL("..", import.meta.url));
 const platform = `${process.platform}-${process.arch}`;
+
+const CORE = ["capture", "cursor", "order", "queue", "handlers", "control", "faults"];
 
 const COMBINATIONS = {
   "Postgres 14": {
@@ -19,10 +21,20 @@ const COMBINATIONS = {
     packages: [`node-${platform}@24`, "graphile-worker@0.18"],
     bin: `node_modules/node-${platform}/bin`,
   },
+  "The awkward database": {
+    packages: [],
+    variables: { ROWCALL_TEST_AWKWARD: "1" },
+    scripts: [
+      ["test", "--", ...CORE.map((name) => `test/${name}.test.ts`)],
+      ["chaos", "--", "--awkward", "--events", "50000", "--faults", "21"],
+    ],
+  },
 };
 
 const results = [];
-for (const [name, { packages, postgres, bin }] of Object.entries(COMBINATIONS)) {
+for (const [name, { packages, postgres, bin, variables, scripts = [["test"]] }] of Object.entries(
+  COMBINATIONS,
+)) {
   if (!name.includes(process.argv[2] ?? "")) continue;
   const copy = mkdtempSync(join(tmpdir(), "rowcall-matrix-"));
   chmodSync(copy, 0o755);
@@ -33,7 +45,11 @@ for (const [name, { packages, postgres, bin }] of Object.entries(COMBINATIONS)) 
   for (const file of files.split("\0"))
     if (file && existsSync(join(root, file))) cpSync(join(root, file), join(copy, file));
 
-  const env = { ...process.env, ...(postgres && { ROWCALL_TEST_POSTGRES: join(copy, postgres) }) };
+  const env = {
+    ...process.env,
+    ...variables,
+    ...(postgres && { ROWCALL_TEST_POSTGRES: join(copy, postgres) }),
+  };
   if (bin) env.PATH = `${join(copy, bin)}${delimiter}${env.PATH}`;
   const run = (program, ...args) =>
     spawnSync(program, args, { cwd: copy, env, stdio: "inherit" }).status === 0;
@@ -41,7 +57,8 @@ for (const [name, { packages, postgres, bin }] of Object.entries(COMBINATIONS)) 
   const passed =
     run("npm", "install", "--no-audit", "--no-fund", ...packages) &&
     run("node", "-p", "[process.version, require('./node_modules/graphile-worker/package.json').version]") &&
-    run("npm", "test");
+    // Each runs even if the one before has failed.
+    scripts.map((script) => run("npm", "run", ...script)).every(Boolean);
   results.push({ name, passed });
   rmSync(copy, { recursive: true, force: true });
 }

@@ -5,8 +5,8 @@ import { install, listDeadLetters, runOnce } from "../src/index.ts";
 import { ALL_OPS, database, ownCluster, recorder, withUrl } from "./support/database.ts";
 
 /** Starts a worker on a new database. `after` runs SQL and gives the events that it caused, in order. */
-async function watching(schema, options = {}, config = {}) {
-  const db = await database(schema);
+async function watching(schema, options = {}, config = {}, { encoding } = {}) {
+  const db = await database(schema, { encoding });
   const { handler, events } = recorder({ on: ALL_OPS, order: "table", ...options });
   const worker = await db.start(handler, config);
   const drain = async () => {
@@ -19,6 +19,7 @@ async function watching(schema, options = {}, config = {}) {
   };
   return { db, after, drain };
 }
+const watchingUtf8 = (schema) => watching(schema, {}, {}, { encoding: "UTF8" });
 const brief = (events) => events.map(({ op, row }) => `${op} ${row?.id}`);
 
 test("an event has the fields of the contract", async () => {
@@ -61,7 +62,7 @@ test("copy, upsert, merge and a cascading delete give one event for each changed
 });
 
 test("a text of 2,000 emoji arrives whole", async () => {
-  const { after } = await watching();
+  const { after } = await watchingUtf8();
   const text = "🎾".repeat(2000);
   expect((await after("insert into t values (1, $1)", [text]))[0].row.v).toBe(text);
 });
@@ -96,7 +97,7 @@ test("values are what pg gives for select *, whatever the writer's session prefe
 });
 
 test("any text survives the log", async () => {
-  const { after } = await watching("create table t (id serial primary key, a text, b text, list text[])");
+  const { after } = await watchingUtf8("create table t (id serial primary key, a text, b text, list text[])");
   const text = fc.option(
     fc.string({ unit: fc.constantFrom('"', "\\", ",", "(", ")", " ", "\n", "a", "é", "🎾", "{") }),
   );
@@ -242,7 +243,7 @@ test("a renamed table keeps its writers and its pending events", async () => {
   const db = await database();
   await install({ ...db.config, handlers: [recorder().handler] });
   await db.sql("insert into t values (1); alter table t rename to u; insert into u values (2)");
-  const { handler, ids } = recorder({ table: "u", order: "table" });
+  const { handler, ids } = recorder({ table: "public.u", order: "table" });
   await runOnce({ ...db.config, handlers: [handler] });
   expect(ids()).toEqual([1, 2]);
 });
@@ -251,7 +252,7 @@ test("an omitted column never enters the log, even after it is renamed", async (
   const { db, after } = await watching(
     "create table t (id int primary key, v text, secret text)",
     {},
-    { tables: { t: { omit: ["secret"] } } },
+    { tables: { "public.t": { omit: ["secret"] } } },
   );
   const events = await after(`insert into t values (1, 'a', 'hunter2'); update t set secret = 'hunter3';
     alter table t rename secret to password; update t set v = 'b'; alter table t add secret text; delete from t`);
@@ -268,7 +269,7 @@ test("writes under session_replication_role = replica are captured only with `re
   const replicate = (id) =>
     db.admin("set session_replication_role = replica", `insert into t values (${id})`);
   await replicate(1);
-  await install({ ...db.config, handlers: [], tables: { t: { replicated: true } } });
+  await install({ ...db.config, handlers: [], tables: { "public.t": { replicated: true } } });
   await replicate(2);
   expect(brief(await drain())).toEqual(["insert 2"]);
 });

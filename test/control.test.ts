@@ -47,7 +47,7 @@ test("a backfill walks a key of several columns, and keeps omitted columns out",
     await database(`create table t ("A b" text, at timestamptz, secret text, id serial, primary key (at, "A b"));
     insert into t select n % 7, now() + n / 7 * interval '1 microsecond', 'hidden' from generate_series(1, 500) n`);
   const { handler, events, ids } = recorder();
-  const worker = await db.start(handler, { tables: { t: { omit: ["secret"] } } });
+  const worker = await db.start(handler, { tables: { "public.t": { omit: ["secret"] } } });
   await backfill("h", db.config);
   await worker.idle();
   expect(sorted(ids())).toEqual(range(500));

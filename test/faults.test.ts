@@ -8,8 +8,8 @@ const effects = (db) => db.column("select id from effects order by n");
 
 /** Writes its effect and then, in a worker that has STALL set, waits for SIGUSR2. */
 const STALLING =
-  handlerFile(`table: "t", transaction: true, order: "table", async handle({ row }, { db, log }) {
-  await db.query("insert into effects (id) values ($1)", [row.id]);
+  handlerFile(`table: "public.t", transaction: true, order: "table", async handle({ row }, { db, log }) {
+  await db.query("insert into public.effects (id) values ($1)", [row.id]);
   if (!process.env.STALL || row.id !== 2) return;
   const released = new Promise((resolve) => process.once("SIGUSR2", resolve));
   log.info("stalled");
@@ -45,7 +45,9 @@ test("on default settings, the job of a worker killed on another host moves with
 
 test("a worker that takes over jobs starts no more than it has slots for, and leaves the rest to others", async () => {
   const db = await database();
-  const hanging = handlerFile(`table: "t", handle: (_, { log }) => new Promise(() => log.info("hanging"))`);
+  const hanging = handlerFile(
+    `table: "public.t", handle: (_, { log }) => new Promise(() => log.info("hanging"))`,
+  );
   const dying = await project({ "handlers/h.ts": hanging }, { DATABASE_URL: db.url }).worker();
   await db.sql("insert into t select generate_series(1, 4)");
   await until(() => dying.output.match(/hanging/g)?.length === 4);
@@ -79,7 +81,7 @@ test("a transaction whose job was taken over cannot commit, even if its session 
   const db = await database(WITH_EFFECTS);
   const { opened, open } = gate();
   const handle = async ({ attempt }, { db }) => {
-    await db.query("insert into effects (id) values ($1)", [attempt]);
+    await db.query("insert into public.effects (id) values ($1)", [attempt]);
     if (attempt === 1) await opened;
   };
   const { handler } = recorder({ transaction: true, handle });

@@ -125,7 +125,7 @@ test("with `transaction`, the writes of failed attempts are undone", async () =>
     transaction: true,
     retry: QUICK,
     async handle({ row, attempt }, { db }) {
-      await db.query("insert into effects (id) values ($1)", [row.id]);
+      await db.query("insert into public.effects (id) values ($1)", [row.id]);
       if (row.id % 3 === 0 && attempt < 3) throw new Error("after the write");
     },
   });
@@ -139,13 +139,17 @@ test("with `transaction`, the writes of failed attempts are undone", async () =>
 test.each([
   ["commits by itself", (db) => db.query("commit"), /cannot run "commit"/],
   ["swallows a failed query", (db) => db.query("select 1 / 0").catch(() => {}), /division by zero/],
-  ["breaks a deferred constraint", (db) => db.query("insert into effects (id) values (1)"), /duplicate key/],
+  [
+    "breaks a deferred constraint",
+    (db) => db.query("insert into public.effects (id) values (1)"),
+    /duplicate key/,
+  ],
 ])("a transactional handler that %s fails, and writes nothing", async (_, misstep, message) => {
   const db = await database(
     `${WITH_EFFECTS}; alter table effects add unique (id) deferrable initially deferred`,
   );
   const handle = async (_event, { db }) => {
-    await db.query("insert into effects (id) values (1)");
+    await db.query("insert into public.effects (id) values (1)");
     await misstep(db);
   };
   await db.start(recorder({ transaction: true, retry: { attempts: 1 }, handle }).handler);
@@ -159,7 +163,7 @@ test("a handler that never returns times out, its signal aborts and its transact
   const contexts = [];
   const handle = async ({ row }, ctx) => {
     contexts.push(ctx);
-    await ctx.db.query("insert into effects (id) values (1)");
+    await ctx.db.query("insert into public.effects (id) values (1)");
     await (row.id === 1 ? new Promise(() => {}) : ctx.db.query("select pg_sleep(1000)"));
   };
   await db.start(recorder({ transaction: true, timeoutMs: 500, retry: { attempts: 1 }, handle }).handler);
@@ -169,7 +173,7 @@ test("a handler that never returns times out, its signal aborts and its transact
     { errors: [{ code: "timeout" }] },
   ]);
   expect(contexts.map(({ signal }) => signal.aborted)).toEqual([true, true]);
-  await expect(contexts[0].db.query("insert into effects (id) values (2)")).rejects.toMatchObject({
+  await expect(contexts[0].db.query("insert into public.effects (id) values (2)")).rejects.toMatchObject({
     code: "handler_ended",
   });
   expect(await db.sql("begin; lock table effects; commit; select from effects")).toEqual([]);
@@ -196,7 +200,7 @@ test("no more than `concurrency` calls run at once, and that many do", async () 
 
 test("transactional handlers that outnumber the pool's connections all finish", async () => {
   const db = await database(WITH_EFFECTS);
-  const handle = ({ row }, { db }) => db.query("insert into effects (id) values ($1)", [row.id]);
+  const handle = ({ row }, { db }) => db.query("insert into public.effects (id) values ($1)", [row.id]);
   const worker = await db.start(recorder({ transaction: true, concurrency: 30, handle }).handler, {
     poolSize: 2,
   });
@@ -207,7 +211,7 @@ test("transactional handlers that outnumber the pool's connections all finish", 
 
 test("a handler that updates its own row for ever is stopped, with a message that names the loop", async () => {
   const db = await database("create table t (id int primary key, v int)");
-  const handle = (_event, { db }) => db.query("update t set v = v + 1");
+  const handle = (_event, { db }) => db.query("update public.t set v = v + 1");
   await db.start(recorder({ name: "bump", on: ALL_OPS, handle }).handler);
   await db.sql("insert into t values (1, 0)");
   expect((await deadLetters(db))[0].errors).toMatchObject([
@@ -221,14 +225,14 @@ test("handleBatch gets full batches, and one bad event does not take its batch w
   const sizes = [];
   const handler = defineHandler({
     name: "h",
-    table: "t",
+    table: "public.t",
     transaction: true,
     batchSize: 50,
     retry: QUICK,
     async handleBatch(events, { db }) {
       sizes.push(events.length);
       const ids = events.map(({ row }) => row.id);
-      await db.query("insert into effects (id) select unnest($1::int[])", [ids]);
+      await db.query("insert into public.effects (id) select unnest($1::int[])", [ids]);
       if (ids.includes(77)) throw new Error("bad");
     },
   });
@@ -264,7 +268,7 @@ test("ctx.log is bound to the handler and the event, and a copy of ctx keeps it"
 test("it works where transactions are serializable by default", async () => {
   const db = await database(WITH_EFFECTS);
   await db.sql(`alter database ${db.name} set default_transaction_isolation = 'serializable'`);
-  const handle = ({ row }, { db }) => db.query("insert into effects (id) values ($1)", [row.id]);
+  const handle = ({ row }, { db }) => db.query("insert into public.effects (id) values ($1)", [row.id]);
   await db.start(recorder({ transaction: true, retry: { backoffMs: 1 }, handle }).handler);
   await db.sql("insert into t select generate_series(1, 200)");
   await expect.poll(() => db.column("select id from effects order by id")).toEqual(range(200));
@@ -309,7 +313,7 @@ test("a transaction can choose its isolation level and role, and no setting outl
     transaction: true,
     async handle({ row }, { db }) {
       await db.query(`set transaction isolation level repeatable read; set local role ${role}`);
-      await db.query("insert into effects (id) values ($1)", [row.id]);
+      await db.query("insert into public.effects (id) values ($1)", [row.id]);
     },
   });
   const careless = recorder({ name: "careless", handle: (_event, { db }) => db.query(`set role ${role}`) });
@@ -322,7 +326,9 @@ test("a transaction can choose its isolation level and role, and no setting outl
 test("a COMMIT hidden behind another statement is not retried", async () => {
   const db = await database(WITH_EFFECTS);
   const handle = (_event, { db }) =>
-    db.query("insert into effects (id) values (1); commit").then(() => Promise.reject(new Error("after")));
+    db
+      .query("insert into public.effects (id) values (1); commit")
+      .then(() => Promise.reject(new Error("after")));
   await db.start(recorder({ transaction: true, retry: QUICK, handle }).handler);
   await db.sql("insert into t values (1)");
   expect((await deadLetters(db))[0].errors).toMatchObject([
@@ -334,7 +340,7 @@ test("a COMMIT hidden behind another statement is not retried", async () => {
 test("an error's cause is kept with the dead letter, and the values that Drizzle quotes stay out of the logs", async () => {
   const db = await database();
   const handle = ({ row }, ctx) =>
-    drizzle({ client: ctx.db }).execute(sql`insert into t values (1, ${row.v})`);
+    drizzle({ client: ctx.db }).execute(sql`insert into public.t values (1, ${row.v})`);
   await db.start(recorder({ retry: { attempts: 1 }, handle }).handler);
   await db.sql("insert into t values (1, 'private')");
   expect((await deadLetters(db))[0].errors).toMatchObject([

@@ -31,7 +31,13 @@ test.each(["handle", "handleBatch"])(
       for (const { row } of events) done.get(row.v).push(row.id);
     };
     const calls = kind === "handle" ? { handle: (event) => run([event]) } : { handleBatch: run };
-    const handler = defineHandler({ name: "h", table: "t", order: BY_V, retry: { backoffMs: 2 }, ...calls });
+    const handler = defineHandler({
+      name: "h",
+      table: "public.t",
+      order: BY_V,
+      retry: { backoffMs: 2 },
+      ...calls,
+    });
     await Promise.all([db.start(handler), db.start(handler), db.start(handler)]);
     for (const from of range(20, 0))
       await db.sql("insert into t select n, n % 20 from generate_series($1::int, $1 + 99) n", [from * 100]);

@@ -82,7 +82,7 @@ test("retries that are due together run in batches again, once each", async () =
   const batches = [];
   const handler = defineHandler({
     name: "h",
-    table: "t",
+    table: "public.t",
     concurrency: 2,
     handleBatch(events) {
       if (events[0].attempt === 1) throw new RetryAfterError(HOUR_MS);

@@ -3,12 +3,16 @@ import pg from "pg";
 import { pino } from "pino";
 import { inject, onTestFinished } from "vitest";
 import { defineHandler, startWorker, status } from "../../src/index.ts";
+import { AWKWARD, creating, ORDINARY_SESSION } from "./awkward.ts";
 import { startCluster } from "./cluster.ts";
 
 export const T = "create table t (id int primary key, v text)";
 
-async function runOn(url, ...statements) {
-  const client = new pg.Client(url);
+/** The settings of a test's own connection, which is ordinary even where the database is not. */
+const own = (url, awkward) => ({ connectionString: url, ...(awkward && { options: ORDINARY_SESSION }) });
+
+async function runOn(connection, ...statements) {
+  const client = new pg.Client(connection);
   await client.connect();
   try {
     const results = [];
@@ -28,17 +32,19 @@ export async function ownCluster(settings) {
   return cluster;
 }
 
-/** A new database, owned by an ordinary role, and the things that a test does with it. */
-export async function database(schema = T, { cluster, name = `t${randomBytes(6).toString("hex")}` } = {}) {
+/**
+ * A new database, owned by an ordinary role, and the things that a test does with it. A test whose text
+ * LATIN1 cannot hold passes `encoding: "UTF8"`.
+ */
+export async function database(
+  schema = T,
+  { cluster, name = `t${randomBytes(6).toString("hex")}`, awkward = AWKWARD, encoding } = {},
+) {
   const clusterUrl = cluster?.url ?? inject("clusterUrl");
-  await runOn(
-    clusterUrl,
-    `create role ${name} login password 'secret'`,
-    `create database ${name} owner ${name}`,
-  );
+  await runOn(clusterUrl, ...creating(name, { awkward, encoding }));
   const adminUrl = withUrl(clusterUrl, { pathname: name });
   const url = withUrl(adminUrl, { username: name, password: "secret" });
-  const pool = new pg.Pool({ connectionString: url, max: 5 }).on("error", () => {});
+  const pool = new pg.Pool({ ...own(url, awkward), max: 5 }).on("error", () => {});
   const logs = [];
   const logger = pino({}, { write: (line) => logs.push(JSON.parse(line)) });
   const config = { databaseUrl: url, logger };
@@ -66,11 +72,11 @@ export async function database(schema = T, { cluster, name = `t${randomBytes(6).
     version: Number((await sql("show server_version_num"))[0].server_version_num),
     value: async (text, values) => Object.values((await sql(text, values))[0] ?? {})[0],
     column: async (text, values) => (await sql(text, values)).map((row) => Object.values(row)[0]),
-    admin: (...statements) => runOn(adminUrl, ...statements),
+    admin: (...statements) => runOn(own(adminUrl, awkward), ...statements),
     logged: (pattern) => logs.filter(({ msg }) => pattern.test(msg)),
     status: async (handler = "h") => (await status(config)).handlers.find(({ name }) => name === handler),
     async connect(to = url) {
-      const client = new pg.Client(to).on("error", () => {});
+      const client = new pg.Client(own(to, awkward)).on("error", () => {});
       await client.connect();
       clients.push(client);
       return client;
@@ -96,7 +102,7 @@ export function recorder({ handle, ...options } = {}) {
   const events = [];
   const handler = defineHandler({
     name: "h",
-    table: "t",
+    table: AWKWARD ? "public.t" : "t",
     ...options,
     async handle(event, ctx) {
       await handle?.(event, ctx);

@@ -92,7 +92,7 @@ export const handlerFile = (options) =>
 
 /** Copies each id of `t` into `effects`, within the event's transaction. */
 export const COPYING = handlerFile(
-  `table: "t", transaction: true, handle: ({ row }, { db }) => db.query("insert into effects (id) values ($1)", [row.id])`,
+  `table: "public.t", transaction: true, handle: ({ row }, { db }) => db.query("insert into public.effects (id) values ($1)", [row.id])`,
 );
 export const WITH_EFFECTS =
   "create table t (id int primary key, v text); create table effects (n serial, id int)";

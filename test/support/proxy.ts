@@ -1,12 +1,16 @@
 import { once } from "node:events";
 import { connect, createServer } from "node:net";
 
-/** A TCP proxy on loopback to the database at `url`, which can cut its connections or silently drop their bytes. */
-export async function startProxy(url) {
+/**
+ * A TCP proxy on loopback to the database at `url`, which can cut its connections or silently drop their bytes.
+ * `onLink` is told each connection's `client_port`, as Postgres sees it.
+ */
+export async function startProxy(url, onLink = () => {}) {
   const target = new URL(url);
   const links = new Set();
   const server = createServer({ noDelay: true }, (near) => {
     const far = connect({ port: Number(target.port), host: target.hostname, noDelay: true });
+    far.on("connect", () => onLink(far.localPort));
     const link = { near, far, greeting: undefined, silent: false };
     links.add(link);
     for (const [from, to] of [
