@@ -1,126 +1,113 @@
-import { execFileSync } from "node:child_process";
+import { setMaxListeners } from "node:events";
 import { readFileSync } from "node:fs";
 import { setTimeout } from "node:timers/promises";
-import { fileURLToPath } from "node:url";
-import pg from "pg";
+import { creating } from "../support/awkward.ts";
 import { startCluster } from "../support/cluster.ts";
-import { startProxy } from "../support/proxy.ts";
 import { seeded } from "../support/random.ts";
-import { EVERY } from "./handlers/_flaky.ts";
+import { check } from "./checker.ts";
+import { install } from "./cli.ts";
+import { Connections } from "./connections.ts";
+import { deal } from "./dealer.ts";
+import { deploys } from "./faults/deploys.ts";
+import { migrations } from "./faults/migrations.ts";
+import { outages } from "./faults/outages.ts";
+import { Progress } from "./progress.ts";
+import { ownPool, persistent } from "./session.ts";
 import { Supervised } from "./workers.ts";
-import { write } from "./writers.ts";
+import { bumpCounters, bumpGauge, Writers } from "./writers.ts";
 
-const here = (path) => fileURLToPath(new URL(path, import.meta.url));
-const HANDLERS = Object.entries(EVERY).map(([handler, every]) => ({ handler, every }));
-/** Writers wait while the slowest handler is this far behind, so that faults meet both backlogs and live events. */
-const MAX_BEHIND = 20_000;
-const STALL_MS = 120_000;
+export const SCHEMA = readFileSync(new URL("schema.sql", import.meta.url), "utf8");
+
+const DURABLE = { fsync: "on", full_page_writes: "on", max_wal_size: "256MB", autovacuum_naptime: "10s" };
 
 /** The classic mistake, `id > last_id`: a transaction that was running when the cursor moved is never looked at again. */
 const BROKEN_CURSOR = `create or replace function rowcall.unseen(stream bigint, seen pg_snapshot) returns setof rowcall.event
   language sql stable as 'select * from rowcall.event e where e.stream = $1 and e.xid >= pg_snapshot_xmax(seen)'`;
 
-function faultsOf({ random, workers, proxy, cluster, query }) {
-  const someone = () => workers[random(workers.length)];
-  return {
-    "kill -9": () => someone().kill(),
-    freeze: () => someone().freeze(500 + random(5000)),
-    "cut connections": () => proxy.cut(() => random(2) === 0),
-    "terminated backends": () =>
-      query(
-        "select pg_terminate_backend(pid) from pg_stat_activity where backend_type = 'client backend' and pid <> pg_backend_pid()",
-      ),
-    "Postgres crash": () => cluster.halt("immediate").then(() => cluster.resume()),
-  };
+/** The kinds of fault, or those of them with `only` in their name. */
+function faultsOf(stage, only) {
+  const all = [outages, deploys, migrations].flatMap((family) => family(stage));
+  const chosen = all.filter(({ name }) => name.includes(only));
+  if (chosen.length > 0) return chosen;
+  throw new Error(
+    `No fault has "${only}" in its name. There are: ${all.map(({ name }) => name).join(", ")}.`,
+  );
 }
 
 /** Writes `events` changes through `faults` faults, lets the workers finish, and returns the checker's verdict. */
-export async function chaos({ events, faults, seed, breakCursor = false, report = () => {} }) {
-  const cluster = await startCluster({
-    fsync: "on",
-    full_page_writes: "on",
-    max_wal_size: "256MB",
-    autovacuum_naptime: "10s",
-  });
-  const proxy = await startProxy(cluster.url);
-  const pool = new pg.Pool({ connectionString: cluster.url, max: 2 }).on("error", () => {});
-  const query = async (text, values) => {
-    for (let failures = 0; ; failures++) {
-      try {
-        return (await pool.query(text, values)).rows;
-      } catch (error) {
-        if (failures > 600 || /^42/.test(error.code)) throw error;
-        await setTimeout(100);
-      }
-    }
-  };
+export async function chaos({ events, faults, seed, awkward, only = "", breakCursor, report = () => {} }) {
+  const cluster = await startCluster(DURABLE);
+  const url = Object.assign(new URL(cluster.url), {
+    username: "app",
+    password: "secret",
+    pathname: "app",
+  }).href;
+  const ending = new AbortController();
+  const { signal } = ending;
+  setMaxListeners(0, signal);
+  const fail = (error) => ending.abort(error);
+  const pools = [ownPool(cluster.url, 2), ownPool(url, 20)];
+  const [asAdmin, asOwner] = pools.map((pool) => persistent(pool, signal));
+  const progress = new Progress({ events, faults }, asOwner, signal);
+  const connections = new Connections();
+  const writers = new Writers(url);
   const workers = [];
-  let over = false;
-  try {
-    await query(readFileSync(here("schema.sql"), "utf8"));
-    const install = [here("../../dist/src/cli/main.js"), "install", "--config", here("rowcall.config.ts")];
-    execFileSync(process.execPath, [...install, "--database-url", cluster.url]);
-    if (breakCursor) await query(BROKEN_CURSOR);
-    workers.push(...[1, 2, 3].map(() => new Supervised(proxy.url)));
 
-    const state = { written: 0, pending: 0, faults: 0, movedAt: Date.now() };
-    const look = async () => {
-      const [now] = await query(`select (select coalesce(sum(version), 0)::int from counter) as written,
-        (select max(pending)::int from rowcall.status) as pending`);
-      if (now.written !== state.written || now.pending !== state.pending) state.movedAt = Date.now();
-      if (Date.now() - state.movedAt > STALL_MS)
-        throw new Error(`Nothing has moved for two minutes, with ${now.pending} pending.`);
-      report(Object.assign(state, now));
-    };
-    // Writers keep pace with the faults, so that both last the whole run.
-    const quota = () => (faults === 0 ? events : (events * Math.min(state.faults + 1, faults)) / faults);
-    const enough = async () => {
-      const finished = () => over || (state.written >= events && state.faults >= faults);
-      while (!finished() && (state.pending > MAX_BEHIND || state.written >= quota())) await setTimeout(50);
-      await setTimeout(10);
-      return finished();
-    };
-    const writing = Promise.all([1, 2, 3, 4, 5, 6].map((n) => write(cluster.url, seeded(seed + n), enough)));
+  const every = async (ms, task) => {
+    for (;;) await setTimeout(ms, undefined, { signal }).then(task);
+  };
 
-    const random = seeded(seed);
-    const kinds = Object.entries(faultsOf({ random, workers, proxy, cluster, query }));
-    const dealt = Object.fromEntries(kinds.map(([name]) => [name, 0]));
-    let deck = [];
-    while (state.faults < faults || state.written < events) {
-      await setTimeout(1000);
-      await look();
-      if (state.faults >= faults || state.written < (events * (state.faults + 0.5)) / faults) continue;
-      await setTimeout(random(1500));
-      if (deck.length === 0) deck = [...kinds];
-      const [[name, fault]] = deck.splice(random(deck.length), 1);
-      // Counted first, so that writers are at work while it strikes.
-      state.faults++;
-      dealt[name]++;
-      await fault();
-    }
+  async function run() {
+    for (const statement of creating("app", { awkward })) await asAdmin(statement);
+    await asOwner(SCHEMA);
+    const installUrl = await connections.urlFor(url, () => undefined);
+    const stage = { cluster, workers, writers, connections, progress, asAdmin, asOwner, signal };
+    const kinds = faultsOf({ ...stage, install: (release) => install(installUrl, release, signal) }, only);
+    await install(installUrl, 0, signal);
+    if (breakCursor) await asOwner(BROKEN_CURSOR);
+    while (workers.length < 3) workers.push(await Supervised.create(url, connections));
+    for (const worker of workers) worker.start(0);
+
+    Promise.all([
+      every(250, () => connections.sample(asOwner)),
+      every(250, () => progress.countWritten()),
+      every(1000, () => progress.countPending()),
+      every(1000, () => progress.checkMoving()),
+      every(1000, () => report(progress)),
+    ]).catch(fail);
+    const writing = Promise.all([
+      ...[1, 2, 3, 4, 5, 6].map((n) =>
+        writers.write(bumpCounters, seeded(seed + n), () => progress.mayWrite()),
+      ),
+      writers.write(bumpGauge, seeded(seed + 7), () => progress.mayWriteSteadily()),
+    ]);
+    const dealt = await deal(kinds, { count: faults, seed, progress, signal, fail });
+    progress.faultsOver = true;
     await writing;
-    do await setTimeout(1000).then(look);
-    while (state.pending > 0);
+    while ((await progress.countPending()) > 0) await setTimeout(500);
+    await progress.countWritten();
+    progress.finished = true;
 
-    const verdicts = await query(readFileSync(here("check.sql"), "utf8"), [JSON.stringify(HANDLERS)]);
-    const total = (field, of = verdicts) => of.reduce((sum, verdict) => sum + verdict[field], 0);
-    const plain = verdicts.filter(({ handler }) => handler === "plain");
-    return {
-      events: state.written,
-      faults: dealt,
-      lost: total("lost"),
-      doubled: total("repeated") - total("repeated", plain),
-      outOfOrder: total("disordered"),
-      invented: total("invented"),
-      repeatedWithoutTransaction: total("repeated", plain),
+    const verdict = await check(asOwner, {
+      failedWrites: writers.failures,
+      failedAttempts: workers.flatMap(({ failedAttempts }) => failedAttempts),
+      peakConnections: connections.peak,
       workerCrashes: workers.flatMap(({ surprises }) => surprises),
-      verdicts,
-    };
+    });
+    return { events: progress.written, faults: dealt, ...verdict };
+  }
+
+  try {
+    const failed = new Promise((_, reject) => signal.addEventListener("abort", () => reject(signal.reason)));
+    return await Promise.race([failed, run()]);
+  } catch (cause) {
+    const logs = workers.map(({ running }, at) => `\n\nWorker ${at + 1} last said:\n${running?.tail}`);
+    throw new Error(`The run could not finish. ${cause.message}${logs.join("")}`, { cause });
   } finally {
-    over = true;
-    await Promise.all(workers.map((worker) => worker.end()));
-    proxy.close();
-    await pool.end();
+    ending.abort();
+    await Promise.all(workers.map((worker) => worker.stop()));
+    connections.close();
     await cluster.close();
+    await Promise.all(pools.map((pool) => pool.end()));
   }
 }

@@ -1,13 +1,17 @@
-// `npm run chaos -- [--events N] [--faults N] [--seed N] [--break-cursor]`
+// `npm run chaos -- [--events N] [--faults N] [--seed N] [--awkward] [--only WORD] [--break-cursor]`
+// `--only` deals just the faults that have the word in their name.
 import { parseArgs } from "node:util";
 import { chaos } from "./chaos.ts";
+import { MAX_CONNECTIONS, problemsOf } from "./checker.ts";
 
 const number = (fallback) => ({ type: "string", default: String(fallback) });
 const { values } = parseArgs({
   options: {
     events: number(1_000_000),
-    faults: number(100),
+    faults: number(200),
     seed: number(1),
+    awkward: { type: "boolean" },
+    only: { type: "string" },
     "break-cursor": { type: "boolean" },
   },
 });
@@ -30,11 +34,14 @@ const { verdicts, ...result } = await chaos({
   events,
   faults,
   seed,
+  awkward: values.awkward,
+  only: values.only,
   breakCursor: values["break-cursor"],
   report,
 });
 console.table(verdicts);
 console.log({ seed, seconds: seconds(), ...result });
-const { lost, doubled, outOfOrder, invented, workerCrashes } = result;
-console.log(`${lost} lost, ${doubled} doubled, ${outOfOrder} keys out of order`);
-process.exitCode = lost + doubled + outOfOrder + invented + workerCrashes.length > 0 ? 1 : 0;
+console.log(`A worker had at most ${result.peakConnections} connections, of ${MAX_CONNECTIONS} allowed.`);
+const problems = problemsOf(result);
+console.log(problems.length > 0 ? `Failed: ${problems.join(", ")}.` : "Passed.");
+process.exitCode = problems.length > 0 ? 1 : 0;

@@ -1,2 +1,2 @@
 // A short lease, so that freezes outlast it, and no retention, so that pruning races with everything else.
-export default { leaseMs: 3000, retentionDays: 0 };
+export default { leaseMs: 3000, retentionDays: 0, poolSize: 20 };

@@ -1,12 +1,12 @@
 import { defineHandler } from "rowcall";
-import { common, misbehave, record } from "./_flaky.ts";
+import { common, misbehave, record } from "./_common.ts";
 
 export default defineHandler({
   ...common,
   transaction: true,
   concurrency: 3,
   async handleBatch(events, { db }) {
-    await record(db, "batch", events);
+    await record(db, "batch", events, { images: true });
     events.forEach(misbehave);
   },
 });

@@ -1,5 +1,5 @@
 import { defineHandler } from "rowcall";
-import { common, EVERY, misbehave, record } from "./_flaky.ts";
+import { common, EVERY, misbehave, record } from "./_common.ts";
 
 export default defineHandler({
   ...common,

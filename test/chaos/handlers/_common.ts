@@ -5,17 +5,22 @@ export function misbehave({ row, attempt }) {
 }
 
 export const common = {
-  table: "counter",
+  table: "public.counter",
   on: ["insert", "update"],
   retry: { attempts: 1000, backoffMs: 20 },
 };
 
-export const record = (db, handler, events) =>
-  db.query("insert into effect (handler, id, version) select $1, unnest($2::int[]), unnest($3::int[])", [
-    handler,
-    events.map(({ row }) => row.id),
-    events.map(({ row }) => row.version),
-  ]);
+export const record = (db, handler, events, { images = false } = {}) =>
+  db.query(
+    `insert into public.effect (handler, id, version, image)
+     select $1, * from unnest($2::int[], $3::int[], $4::text[])`,
+    [
+      handler,
+      events.map(({ row }) => row.id),
+      events.map(({ row }) => row.version),
+      images ? events.map(({ row }) => JSON.stringify(row)) : [],
+    ],
+  );
 
 /** Each handler takes the rows whose id is a multiple of this. Those that write once an event would be too slow for all. */
-export const EVERY = { batch: 1, single: 7, plain: 5 };
+export const EVERY = { batch: 1, single: 17, plain: 13, strict: 47 };
