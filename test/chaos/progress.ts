@@ -19,7 +19,6 @@ export class Progress {
   #query;
   #signal;
   #burstTo = 0;
-  #effects;
   #movedAt = Date.now();
 
   constructor(target, query, signal) {
@@ -29,24 +28,22 @@ export class Progress {
   }
 
   async countWritten() {
-    const [{ written, effects }] = await this.#query(
-      "select coalesce(sum(version), 0)::int as written, (select last_value from effect_n_seq) as effects from counter",
-    );
-    if (effects !== this.#effects) this.#movedAt = Date.now();
-    this.#effects = effects;
+    const [{ written }] = await this.#query("select coalesce(sum(version), 0)::int as written from counter");
+    if (written > this.written) this.#movedAt = Date.now();
     this.written = written;
   }
 
   /** This is apart from `countWritten` because a long lock may hold it up. */
   async countPending() {
     const [{ pending }] = await this.#query("select max(pending)::int as pending from rowcall.status");
+    if (pending < this.pending) this.#movedAt = Date.now();
     this.pending = pending;
     return pending;
   }
 
   checkMoving() {
     if (!this.finished && Date.now() - this.#movedAt > PATIENCE_MS)
-      throw new Error(`No handler has moved for two minutes, with ${this.pending} pending.`);
+      throw new Error(`Nothing has moved for two minutes, with ${this.pending} pending.`);
   }
 
   get writingOver() {
@@ -66,10 +63,9 @@ export class Progress {
     }
   }
 
-  /** The same for a writer of single rows, which keeps a steady pace. */
+  /** The same for a writer of single rows, which keeps its pace through any backlog so that every deploy meets writes. */
   async mayWriteSteadily() {
-    do await setTimeout(50);
-    while (!this.writingOver && this.pending > MAX_BEHIND);
+    await setTimeout(50);
     return !this.writingOver;
   }
 
