@@ -3,7 +3,7 @@ import { PATIENCE_MS } from "./wait.ts";
 
 /** Writers wait while the slowest handler is this far behind, so that faults meet both backlogs and live events. */
 const MAX_BEHIND = 20_000;
-/** A writer that is ahead of the faults still writes this often, so that no slow fault meets an idle table. */
+/** With no backlog, a writer that is ahead of the faults still writes this often, so that slow ones meet work. */
 const TRICKLE_MS = 2000;
 const BURST = 1000;
 
@@ -59,7 +59,8 @@ export class Progress {
       if (this.writingOver) return false;
       const quota = this.faults >= faults ? events : (events * (this.faults + 1)) / faults;
       if (this.written < this.#burstTo) return true;
-      if (this.pending <= MAX_BEHIND && (this.written < quota || Date.now() >= dueAt)) return true;
+      if (this.pending <= MAX_BEHIND && this.written < quota) return true;
+      if (this.pending <= BURST && Date.now() >= dueAt) return true;
     }
   }
 

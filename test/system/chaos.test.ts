@@ -157,7 +157,7 @@ test("too many backends fail the run, though their client has abandoned them", a
 
 test("the user triggers change other rows of their statement, each by one version", async () => {
   const db = await database(SCHEMA);
-  const burst = () => db.sql("insert into counter select generate_series(0, 19), 1");
+  const burst = () => db.sql("insert into counter select generate_series(0, 19), 1 on conflict do nothing");
   const faults = migrations({ asOwner: db.sql, progress: { burst } });
   await faults.find(({ name }) => name === "user triggers").strike(() => 0);
   expect(await db.sql("select id, version from counter where version > 1 order by id")).toEqual([

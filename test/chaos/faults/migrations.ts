@@ -35,6 +35,7 @@ export function migrations({ asOwner, progress, signal }) {
       await migrate(up);
       await Promise.all([progress.burst(), setTimeout(500 + random(2000), undefined, { signal })]);
       await migrate(down);
+      await progress.burst();
     },
   }));
 }

@@ -3,6 +3,7 @@ import { common, misbehave, record } from "./_common.ts";
 
 export default defineHandler({
   ...common,
+  order: { by: ["lane"] },
   transaction: true,
   concurrency: 3,
   async handleBatch(events, { db }) {
