@@ -84,7 +84,8 @@ test("a transaction whose job was taken over cannot commit, even if its session 
     await db.query("insert into public.effects (id) values ($1)", [attempt]);
     if (attempt === 1) await opened;
   };
-  const { handler } = recorder({ transaction: true, handle });
+  // With a slot to spare, the first worker could fetch the unlocked job before the second starts.
+  const { handler } = recorder({ transaction: true, concurrency: 1, handle });
   const worker = await db.start(handler, { leaseMs: 3_600_000 });
   await db.sql("insert into t values (1)");
   await until(() => db.value("select is_called from effects_n_seq"));
