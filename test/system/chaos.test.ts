@@ -10,8 +10,11 @@ import { failedAttemptIn } from "../chaos/workers.ts";
 import { bumpGauge, Writers } from "../chaos/writers.ts";
 import { database, range, recorder, until } from "../support/database.ts";
 
-test("a short run on the awkward database passes, with every kind of fault", async () => {
-  const result = await chaos({ events: 20_000, faults: 14, seed: 3, awkward: true });
+test.each([
+  ["a default", { seed: 2 }],
+  ["the awkward", { seed: 3, awkward: true }],
+])("a short run on %s database passes, with every kind of fault", async (_, options) => {
+  const result = await chaos({ events: 20_000, faults: 14, ...options });
   expect(problemsOf(result), JSON.stringify(result, null, 2)).toEqual([]);
   expect(result.events).toBeGreaterThanOrEqual(20_000);
   expect(Object.values(result.faults)).toEqual(Array(14).fill(1));
