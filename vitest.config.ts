@@ -30,9 +30,10 @@ export default defineConfig({
           ...common,
           name: "main",
           include: ["test/**/*.test.ts", "examples/*/*.test.ts"],
-          exclude: ["test/system/**"],
+          exclude: ["test/system/**", "test/databases/**"],
         },
       },
+      { test: { ...common, name: "databases", include: ["test/databases/*.test.ts"] } },
       // These need programs beyond npm, the npm registry, or minutes of real time.
       { test: { ...common, name: "system", include: ["test/system/**/*.test.ts"], testTimeout: 600_000 } },
     ],

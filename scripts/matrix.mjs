@@ -9,6 +9,7 @@ import { fileURLToPath } from "node:url";
 const root = fileURLToPath(new URL("..", import.meta.url));
 const platform = `${process.platform}-${process.arch}`;
 
+const SUITES = [["test"], ["test:databases"]];
 const CORE = ["capture", "cursor", "order", "queue", "handlers", "control", "faults"];
 
 const COMBINATIONS = {
@@ -32,9 +33,7 @@ const COMBINATIONS = {
 };
 
 const results = [];
-for (const [name, { packages, postgres, bin, variables, scripts = [["test"]] }] of Object.entries(
-  COMBINATIONS,
-)) {
+for (const [name, { packages, postgres, bin, variables, scripts = SUITES }] of Object.entries(COMBINATIONS)) {
   if (!name.includes(process.argv[2] ?? "")) continue;
   const copy = mkdtempSync(join(tmpdir(), "rowcall-matrix-"));
   chmodSync(copy, 0o755);

@@ -215,7 +215,7 @@ test("a handler that updates its own row for ever is stopped, with a message tha
   await db.start(recorder({ name: "bump", on: ALL_OPS, handle }).handler);
   await db.sql("insert into t values (1, 0)");
   expect((await deadLetters(db))[0].errors).toMatchObject([
-    { code: "loop", message: expect.stringMatching(/depth 50: bump \S+ bump/) },
+    { code: "loop", message: expect.stringMatching(/depth 50: bump (→|->) bump/) },
   ]);
   expect(await db.value("select v from t")).toBe(50);
 });

@@ -18,3 +18,13 @@ begin
   if noted = '' or not has_function_privilege('pg_control_system()', 'execute') then return coalesce(noted, ''); end if;
   return (pg_control_system()).system_identifier;
 end $$;
+
+create or replace function rowcall.note_cluster() returns void
+language plpgsql as $$
+declare
+  note text := 'Cluster: ' || rowcall.cluster_id();
+begin
+  if obj_description('rowcall_capture'::regnamespace, 'pg_namespace') is distinct from note then
+    execute format('comment on schema rowcall_capture is %L', note);
+  end if;
+end $$;

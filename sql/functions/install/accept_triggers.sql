@@ -1,6 +1,7 @@
 -- Takes the triggers on the tables that have these watched tables' names as right from now on, which ends their gaps.
 create or replace function rowcall.accept_triggers(tables int[]) returns void
 language sql as $$
+  select rowcall.note_cluster();
   -- A restore makes every table anew, under the default privileges, and numbers its columns afresh.
   select rowcall.revoke_defaults() from rowcall.watched_table
   where id = any (tables) and split_part(trigger_version, ':', 1) <> rowcall.era()::text limit 1;

@@ -23,7 +23,7 @@ const storable = (text: string, length: number): string =>
 /** The same for a database whose encoding lacks one of its characters. */
 export const inAscii = (failure: Failure): Failure => ({
   ...failure,
-  message: asciiOnly(failure.message),
+  message: asciiOnly(failure.message.replaceAll("→", "->")),
   code: failure.code && asciiOnly(failure.code),
   stack: failure.stack && asciiOnly(failure.stack),
 });

@@ -17,14 +17,20 @@ export interface InstallOptions extends PlanOptions {
 
 const NOTE_GAPS = "select * from rowcall.note_gaps()";
 
-/** What follows a plan's changes. */
-const closing = ({ tables, providedTables }: Plan): string[] => [
-  `select rowcall.accept_triggers('{${tables.map(({ id }) => id).join(",")}}')`,
-  `select rowcall.mend(array[${providedTables.map(literal)}]::text[])`,
-];
+const acceptTriggers = ({ tables }: Plan): string =>
+  `select rowcall.accept_triggers('{${tables.map(({ id }) => id).join(",")}}')`;
+const mend = ({ providedTables }: Plan): string =>
+  `select rowcall.mend(array[${providedTables.map(literal)}]::text[])`;
 
 function toScript(migrations: readonly string[], plan: Plan): string {
-  const steps = [...migrations, ...plan.provided, NOTE_GAPS, ...plan.changes, ...closing(plan)];
+  const steps = [
+    ...migrations,
+    ...plan.provided,
+    NOTE_GAPS,
+    ...plan.changes,
+    acceptTriggers(plan),
+    mend(plan),
+  ];
   return [begin(undefined), INSTALL_LOCK, BRIEF_WAITS, ...steps, "commit"]
     .map(
       (statement) =>
@@ -37,7 +43,7 @@ function toScript(migrations: readonly string[], plan: Plan): string {
 export async function applyPlan(sql: Sql, plan: Plan): Promise<{ name: string; reason: string }[]> {
   for (const statement of plan.provided) await sql.rows(statement);
   const gaps = await sql.rows<{ name: string; reason: string }>(NOTE_GAPS);
-  for (const statement of [...plan.changes, ...closing(plan)]) await sql.rows(statement);
+  for (const statement of [...plan.changes, acceptTriggers(plan)]) await sql.rows(statement);
   return gaps.filter(({ name }) => plan.tables.some((table) => table.name === name));
 }
 
@@ -78,11 +84,9 @@ export async function installHandlers(
     const hasWork =
       migrations.length + plan.provided.length + plan.changes.length > 0 ||
       (await value(sql, "select exists (select from rowcall.flaws())"));
-    return {
-      ...plan,
-      script: hasWork ? toScript(migrations, plan) : "",
-      mended: options.dryRun ? [] : await applyPlan(sql, plan),
-    };
+    const mended = options.dryRun ? [] : await applyPlan(sql, plan);
+    if (hasWork && !options.dryRun) await sql.rows(mend(plan));
+    return { ...plan, script: hasWork ? toScript(migrations, plan) : "", mended };
   });
   for (const { name, reason } of mended) {
     options.logger.warn(

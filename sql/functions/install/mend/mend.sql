@@ -6,17 +6,12 @@ language sql as $$
   union all select 'sequence_behind', * from rowcall.wrong_sequences()
 $$;
 
--- Ends an install. `made` lists the tables of its sources.
+-- Ends an install that has changed something, or has found a flaw. `made` lists the tables of its sources.
 create or replace function rowcall.mend(made text[]) returns void
 language plpgsql as $$
 declare
-  note text := 'Cluster: ' || rowcall.cluster_id();
   statement text;
 begin
-  -- First, since another owner may have other rights.
-  if obj_description('rowcall_capture'::regnamespace, 'pg_namespace') is distinct from note then
-    execute format('comment on schema rowcall_capture is %L', note);
-  end if;
   foreach statement in array array(select fix from rowcall.wrong_owners(made)) loop execute statement; end loop;
   foreach statement in array array(select fix from rowcall.flaws()) loop execute statement; end loop;
 end $$;
