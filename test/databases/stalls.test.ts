@@ -102,6 +102,18 @@ test("slow calls that fill every slot are reported, but do not fail the health c
   await expect.poll(() => db.status()).toMatchObject({ pending: 0, stalled: null });
 });
 
+test("a blocked call is reported though its key's later events keep being read", async () => {
+  const db = await database(`${T}; ${U}; insert into u values (1)`);
+  const handle = (_event, { db }) => db.query("update u set v = 'x'");
+  await db.start(recorder({ on: ["insert", "update"], handle }).handler, QUICK);
+  const { pid, release } = await hold(db, "select from u for update");
+  await db.sql("insert into t values (1)");
+  await expect
+    .poll(() => db.sql("update t set v = random()").then(() => stalled(db)), { timeout: 15_000 })
+    .toMatch(pid)
+    .finally(release);
+});
+
 test("a handler that gets no connection from a shared pool is reported", async () => {
   const db = await database();
   const pool = new pg.Pool({ connectionString: db.url, max: 1 }).on("error", () => {});

@@ -188,7 +188,8 @@ export class Dispatcher {
     this.#lastKeys = byKey;
     const made = await this.#cursor.dispatch(page, jobs, rest, packing);
     if (!made) return undefined;
-    if (made.size === 0) this.#context.health.moved = true;
+    // Passing over events, or holding them, must not hide a job that is stuck.
+    if (made.size === 0 && this.#slots.free === concurrency) this.#context.health.moved = true;
     const started = await this.#slots.fill(made.size, { jobs: made, keysRepeat, keptFor });
     if (rest.length > 0 || started.filter((id) => made.has(id)).length < made.size) this.#work.add("queue");
     return made.size;

@@ -13,9 +13,10 @@ import { admit, depthOf, loopError, SetAside } from "./admit.ts";
 import { Call } from "./call.ts";
 import { type Claim, isTakeover } from "./claim.ts";
 import { toFailure } from "./failure.ts";
-import { autocommitDb, inTransaction, leaseLost, NotStarted } from "./handler-db.ts";
+import { autocommitDb, inTransaction, leaseLost } from "./handler-db.ts";
 import { type JobHome, Progress } from "./progress.ts";
 import { waitForTurn } from "./rate-limit.ts";
+import { NotStarted } from "./transaction.ts";
 
 /** Most crashes are no event's fault, so a job's events run alone only when it has been through this many. */
 const ALONE_AFTER_CRASHES = 2;

@@ -12,18 +12,12 @@ import { checkFormat, requireInstalled } from "../install/schema.ts";
 import { checkJobs } from "./check-jobs.ts";
 import type { Lease } from "./lease.ts";
 import { hasExited, pidSpace } from "./processes.ts";
+import { type Installed, Standing } from "./standing.ts";
 import type { Watchdog } from "./watchdog.ts";
 
 interface Reply {
   format: number;
-  handlers: {
-    id: number;
-    fingerprint: string;
-    paused: boolean;
-    standingIn: boolean;
-    served: boolean;
-    abandoned: boolean;
-  }[];
+  handlers: Installed[];
   moved: number[];
   neighbours: { id: string; pid: number }[];
 }
@@ -46,15 +40,11 @@ interface BeatingWorker {
  * It has a connection of its own, so that nothing else that the worker waits for can cost it the lease.
  */
 export class Heartbeat {
-  /** The handlers of which another definition is installed, and whether that one's workers are gone. */
-  readonly replaced = new Map<Slots, boolean>();
+  readonly standings: readonly Standing[];
   /** Ringing it has the next beat come at once. */
   readonly alarm: Alarm;
   readonly sql: Database;
   readonly #worker: BeatingWorker;
-  readonly #standingIn = new Set<Slots>();
-  /** Since when a definition that replaced this one's has waited for its first worker. */
-  readonly #awaitedSince = new Map<Slots, number>();
   readonly #left = new AbortController();
   readonly #self = { host: hostname(), pid: process.pid, pid_space: pidSpace() };
   readonly #oneAtATime = pLimit(1);
@@ -64,6 +54,7 @@ export class Heartbeat {
   constructor(worker: BeatingWorker) {
     const { database, workerId, lease } = worker.context;
     this.#worker = worker;
+    this.standings = worker.handlers.map((slots) => new Standing(slots));
     this.sql = database.reserve(`heartbeat ${workerId}`, 1, Math.max(Math.round(lease.ms / 3), 2000));
     this.alarm = new Alarm(this.#left.signal);
   }
@@ -133,9 +124,15 @@ export class Heartbeat {
     checkFormat(reply.format);
     queue.listed(me.runners);
     watchdog.movedElsewhere(reply.moved);
-    for (const slots of handlers) this.#follow(slots, reply);
+    const takingOver = this.standings.filter((standing) =>
+      standing.follow(
+        reply.handlers.find(({ id }) => id === standing.slots.context.registration.id),
+        context.lease.ms,
+      ),
+    );
     if (hadNoRoom.some(({ free }) => free > 0)) this.#worker.onWork();
     if (performance.now() < this.#recoverAfter) return;
+    for (const { slots } of takingOver) this.#worker.onAbandoned(slots);
 
     const gone = reply.neighbours.filter(({ pid }) => hasExited(pid)).map(({ id }) => id);
     this.#recovered(await value(this.sql, "select rowcall.recover($1)", [gone], { name: "rowcall_recover" }));
@@ -152,35 +149,5 @@ export class Heartbeat {
     if (jobs === 0) return;
     this.#worker.context.logger.info(`Recovered ${jobs} unfinished ${jobs === 1 ? "job" : "jobs"}.`);
     this.#worker.onWork();
-  }
-
-  #follow(slots: Slots, { handlers }: Reply): void {
-    const { registration, logger, stopping } = slots.context;
-    const state = handlers.find(({ id }) => id === registration.id);
-    const current = state?.fingerprint === registration.fingerprint;
-    slots.open = current && !state.paused && !stopping.aborted;
-    if (!current || !state.standingIn) this.#standingIn.delete(slots);
-    else if (!this.#standingIn.has(slots)) {
-      this.#standingIn.add(slots);
-      logger.warn(
-        "No worker is left for the newer definition of this handler, so this one stands in. Events that only the newer one wants are set aside, and hold up their keys. If it is not coming back, run `rowcall install` with this code.",
-      );
-    }
-    if (current || state?.served !== false) this.#awaitedSince.delete(slots);
-    else if (!this.#awaitedSince.has(slots)) this.#awaitedSince.set(slots, performance.now());
-    if (current) return void this.replaced.delete(slots);
-    if (!this.replaced.has(slots)) {
-      logger.warn(
-        state
-          ? "Another definition of this handler is installed, so this worker leaves its events to the workers that have it."
-          : "This handler has been removed from the database. Restart the worker to install it again.",
-      );
-    }
-    this.replaced.set(slots, state?.abandoned ?? false);
-    // New code may crash between its install and its first heartbeat.
-    const neverCame =
-      performance.now() - (this.#awaitedSince.get(slots) ?? Infinity) > this.#worker.context.lease.ms;
-    if ((state?.abandoned || neverCame) && performance.now() >= this.#recoverAfter)
-      this.#worker.onAbandoned(slots);
   }
 }

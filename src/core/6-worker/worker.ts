@@ -80,7 +80,7 @@ export class WorkerCore {
 
   /** A handler that it cannot run until someone installs its definition again. */
   get stranded(): HandlerContext["handler"] | undefined {
-    return this.handlers.find((slots) => !this.#mayInstall && this.#heartbeat.replaced.get(slots))?.context
+    return this.#heartbeat.standings.find(({ abandoned }) => abandoned && !this.#mayInstall)?.slots.context
       .handler;
   }
 
