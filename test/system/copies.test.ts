@@ -1,20 +1,11 @@
 import { execFileSync } from "node:child_process";
-import { existsSync, readdirSync, writeFileSync } from "node:fs";
-import { dirname, join } from "node:path";
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { EmbeddedPostgres } from "../../src/embedded/postgres.ts";
 import { doctor, install, replay, runOnce, uninstall } from "../../src/index.ts";
+import { systemPostgres } from "../support/cluster.ts";
 import { ALL_OPS, database, gate, ownCluster, recorder, withUrl } from "../support/database.ts";
-
-/** pg_dump reads no server newer than itself, so the dump is taken from the server that came with it. */
-function systemPostgres() {
-  const debian = "/usr/lib/postgresql";
-  if (!existsSync(debian))
-    return dirname(execFileSync("pg_config", ["--bindir"], { encoding: "utf8" }).trim());
-  return readdirSync(debian)
-    .map((version) => join(debian, version))
-    .findLast((home) => existsSync(join(home, "bin/initdb")));
-}
 
 /** A database in use, and the programs that copy it. */
 async function original(schema, options) {

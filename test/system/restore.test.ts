@@ -1,20 +1,10 @@
 import { execFileSync } from "node:child_process";
-import { existsSync, readdirSync } from "node:fs";
-import { dirname, join } from "node:path";
+import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { EmbeddedPostgres } from "../../src/embedded/postgres.ts";
 import { doctor, install, listDeadLetters, PermanentError, runOnce } from "../../src/index.ts";
+import { systemPostgres } from "../support/cluster.ts";
 import { database, ownCluster, range, recorder } from "../support/database.ts";
-
-/** pg_dump reads no server newer than itself, so the dump is taken from the server that came with it. */
-function systemPostgres() {
-  const debian = "/usr/lib/postgresql";
-  if (!existsSync(debian))
-    return dirname(execFileSync("pg_config", ["--bindir"], { encoding: "utf8" }).trim());
-  return readdirSync(debian)
-    .map((version) => join(debian, version))
-    .findLast((home) => existsSync(join(home, "bin/initdb")));
-}
 
 const useXids = (db, count) =>
   db.sql(`do $$ begin for n in 1..${count} loop perform pg_current_xact_id(); commit; end loop; end $$`);
