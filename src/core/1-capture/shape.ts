@@ -15,6 +15,7 @@ interface Column {
 
 /** A table's columns as they were when an event was logged. See sql/functions/1-capture/shape.sql. */
 export class Shape {
+  readonly json: string;
   readonly columns: readonly Column[];
   /** The positions of the primary key's columns, in the key's order. */
   readonly primaryKey: readonly number[];
@@ -24,6 +25,7 @@ export class Shape {
 
   constructor(json: string, types: pg.CustomTypesConfig) {
     const listed: [name: string, type: number, placeInKey?: number, number?: number][] = JSON.parse(json);
+    this.json = json;
     this.columns = listed.map(([name, type]) => ({
       name,
       parse: type ? types.getTypeParser(type) : undefined,

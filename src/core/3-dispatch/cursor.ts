@@ -11,6 +11,8 @@ import type { Item } from "./pack.ts";
 /** The most row text in one page or one job, beyond its first event. */
 export const PAGE_BYTES = 4 * 1024 * 1024;
 
+const KNOWN_MS = 5000;
+
 /** What rowcall.read returns. */
 export interface Page {
   events: LoggedEvent[];
@@ -32,6 +34,8 @@ export class Cursor {
   /** Longer than the usual limit after a failure, since opening a huge window can outlast any fixed one. */
   timeoutMs: number | undefined;
   readonly #sql: Sql;
+  /** The order's columns for the last shape, which spares most pages a look at the catalog. */
+  #known: { shape: string; orderColumns: ColumnId[]; until: number } | undefined;
   readonly #shapes: Shapes;
   readonly #handler: readonly [id: number, fingerprint: string];
 
@@ -42,13 +46,23 @@ export class Cursor {
   }
 
   async read(maxEvents: number, aheadOf: string | null = null): Promise<Page | undefined> {
+    const known = this.#known && performance.now() < this.#known.until ? this.#known : undefined;
     const rows = await this.#sql.rows<EventColumns>(
-      "select * from rowcall.read($1, $2, $3, $4, $5)",
-      [...this.#handler, maxEvents, PAGE_BYTES, aheadOf],
+      "select * from rowcall.read($1, $2, $3, $4, $5, $6)",
+      [...this.#handler, maxEvents, PAGE_BYTES, aheadOf, known?.shape],
       { ...this.#options("read"), rowMode: "array" },
     );
-    const state = rows.pop()?.[8] as Omit<Page, "events"> | undefined;
-    return state && { ...state, events: readEvents(rows, this.#shapes) };
+    const state = rows.pop()?.[8] as (Omit<Page, "events" | "orderColumns"> & Partial<Page>) | undefined;
+    if (!state) return undefined;
+    const events = readEvents(rows, this.#shapes);
+    const { orderColumns } = state;
+    if (!orderColumns) return { ...state, events, orderColumns: known?.orderColumns ?? [] };
+    // A writer with an old snapshot goes on logging a shape with no key after the table has gained one.
+    const shape = events.at(-1)?.shape;
+    this.#known = shape?.primaryKey.length
+      ? { shape: shape.json, orderColumns, until: performance.now() + KNOWN_MS }
+      : undefined;
+    return { ...state, events, orderColumns };
   }
 
   /** Moves past a page. Resolves to each job's events by its id, or to undefined if another worker was first. */

@@ -9,8 +9,11 @@
 -- it is sent as null. Key 0 stands for the whole table: nothing is read while it is busy, and for an ordered
 -- handler a truncate takes it, after waiting for all earlier events.
 --
--- `ahead_of` reads on from a cursor that is about to be stored, instead of from the stored one.
-create or replace function rowcall.read(handler int, fingerprint text, max_events int, max_bytes int, ahead_of text)
+-- `ahead_of` reads on from a cursor that is about to be stored, instead of from the stored one. The order's
+-- columns are looked up only for a page that has another shape than `known_shape`.
+create or replace function rowcall.read(
+  handler int, fingerprint text, max_events int, max_bytes int, ahead_of text, known_shape text default null
+)
 returns table (id bigint, op "char", at bigint, shape text, row_text text, old_text text, origin text, cause text, state json)
 language plpgsql stable
 set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
@@ -28,6 +31,7 @@ declare
   size int;
   bytes bigint := 0;
   more boolean := false;
+  other_shape boolean := false;
   must_wait boolean := false;
 begin
   select
@@ -77,7 +81,12 @@ begin
       last_id := id;
       if op = last_op then op := null; else last_op := op; end if;
       if at = last_at then at := null; else last_at := at; end if;
-      if shape = last_shape then shape := null; else last_shape := shape; end if;
+      if shape = last_shape then
+        shape := null;
+      else
+        last_shape := shape;
+        other_shape := other_shape or shape is distinct from known_shape;
+      end if;
       return next;
     end loop;
 
@@ -102,7 +111,7 @@ begin
       or (info.cursor).stream <> rowcall.stream(c.table_id, rowcall.era()),
     'waitsForKey', must_wait and n = 0,
     'backfilling', info.backfilling,
-    'orderColumns', case when n > 0 then rowcall.order_columns(handler) else '[]' end,
+    'orderColumns', case when other_shape then rowcall.order_columns(handler) end,
     'keptFor', array_remove(array[info.kept_for], null)
   );
 end $$;
