@@ -78,7 +78,8 @@ if (values.write) {
   await pool.end();
   const versionOf = (name) =>
     `${name} ${createRequire(import.meta.url)(`../node_modules/${name}/package.json`).version}`;
-  const machine = `Medians of ${roundCount} rounds, with the lowest and highest in brackets. ${cpus().length} cores (${cpus()[0].model}) and ${Math.round(totalmem() / 2 ** 30)} GiB, shared by Postgres ${server_version}, the writers and the workers. Node ${process.versions.node}, ${versionOf("graphile-worker")}, ${versionOf("pg-boss")}.`;
+  const counts = new Set(all.flatMap(({ rounds }) => Object.values(rounds).map(({ length }) => length)));
+  const machine = `Medians of ${[...counts].sort((a, b) => a - b).join(" or ")} rounds, with the lowest and highest in brackets. ${cpus().length} cores (${cpus()[0].model}) and ${Math.round(totalmem() / 2 ** 30)} GiB, shared by Postgres ${server_version}, the writers and the workers. Node ${process.versions.node}, ${versionOf("graphile-worker")}, ${versionOf("pg-boss")}.`;
   const figures = [machine, targetTable(all), ...all.map(measureTable)].join("\n\n");
   const page = new URL("../docs/performance.md", import.meta.url);
   writeFileSync(
