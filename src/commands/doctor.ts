@@ -7,7 +7,7 @@ import { inspecting } from "../core/database/blockers.ts";
 import { type Database, value } from "../core/database/database.ts";
 import { WRITABLE } from "../core/database/explain.ts";
 import { planInstall } from "../core/install/plan.ts";
-import { compare, requireInstalled, requireWhole } from "../core/install/schema.ts";
+import { compare, type Installation, requireWhole } from "../core/install/schema.ts";
 import { readTables } from "../core/install/tables.ts";
 import { readTriggers } from "../core/install/triggers.ts";
 import { type Config, checkConfig } from "../project/config.ts";
@@ -27,8 +27,7 @@ type Check = (database: Database, config: Config) => Promise<Finding[]>;
 const problem = (code: string, message: string): Finding => ({ level: "problem", code, message });
 const note = (code: string, message: string): Finding => ({ level: "note", code, message });
 
-const checkRelease: Check = async (database) => {
-  const installed = await requireInstalled(database);
+function checkRelease(installed: Installation): Finding[] {
   if (compare(installed) === "same") return [];
   return [
     note(
@@ -36,7 +35,7 @@ const checkRelease: Check = async (database) => {
       `Rowcall's functions in the database are from a later release (${installed.version}). This one works with them. Upgrade the rowcall package when you can.`,
     ),
   ];
-};
+}
 
 const checkGaps: Check = async (database) => {
   const open = await database.rows<{ name: string; reason: string }>(
@@ -239,7 +238,6 @@ function setting(database: Database, name: string, fallback: string): Promise<st
 }
 
 const CHECKS = [
-  checkRelease,
   checkGaps,
   checkCopies,
   checkObjects,
@@ -272,8 +270,7 @@ export async function doctor(config: Config = {}): Promise<Finding[]> {
   checkConfig(config, "doctor");
   return inspecting(config, async (database) => {
     await requireWritable(database);
-    await requireWhole(database);
-    const findings: Finding[] = [];
+    const findings = checkRelease(await requireWhole(database));
     for (const check of CHECKS) findings.push(...(await check(database, config).catch(asFinding)));
     return findings;
   }).catch(asFinding);

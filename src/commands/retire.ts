@@ -69,7 +69,7 @@ async function bequeath(sql: Sql, shapes: Shapes, retiring: Registration, heir: 
     const rows = await sql.rows<EventColumns>("fetch 200 from owed", undefined, { rowMode: "array" });
     if (rows.length === 0) break;
     const events = readEvents(rows, shapes).filter((event) => isWanted(heir.definition, event));
-    const keys = events.map((event) => keyOf(event));
+    const keys = events.map(keyOf);
     await sql.rows("select rowcall.hold($1, $2, $3)", [heir.id, events.map(({ id }) => id), keys]);
   }
   await sql.rows("close owed");

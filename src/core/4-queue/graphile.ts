@@ -34,8 +34,10 @@ export async function isQueueBroken(sql: Sql): Promise<boolean> {
     `exists (select from pg_class where relnamespace = to_regnamespace('${QUEUE_SCHEMA}') and relname = '${name}')`;
   const hasFunctions = `(select count(distinct proname) = 4 from pg_proc where pronamespace = to_regnamespace('${QUEUE_SCHEMA}')
     and proname in ('add_jobs', 'complete_jobs', 'reschedule_jobs', 'force_unlock_workers'))`;
-  if (!(await value(sql, `select ${has("migrations")}`)))
-    return value(sql, `select ${has("jobs")} and not ${has("migrations")}`);
+  const [found] = await sql.rows<{ migrations: boolean; jobs: boolean }>(
+    `select ${has("migrations")} as migrations, ${has("jobs")} as jobs`,
+  );
+  if (!found?.migrations) return found?.jobs === true;
   return value(
     sql,
     `select case when max(id) is null then ${has("jobs")} else max(id) >= 18 and not (${has("jobs")} and ${hasFunctions}) end

@@ -1,6 +1,7 @@
 import type pg from "pg";
 import { codeOf, ignore, RowcallError } from "../common/errors.ts";
 import type { HandlerContext } from "../context.ts";
+import { LOCK_TIMEOUT } from "../database/explain.ts";
 import { patienceMs } from "../database/pools.ts";
 import type { Queryable } from "../handler/define.ts";
 import { PermanentError } from "../handler/outcomes.ts";
@@ -82,7 +83,7 @@ export function autocommitDb(
 
 /** Whether Rowcall's own statement at the end of a transaction was kept waiting. */
 const heldUpCompletion = (error: unknown): boolean =>
-  ["57014", "55P03", "40P01"].includes(codeOf(error) ?? "") &&
+  ["57014", LOCK_TIMEOUT, "40P01"].includes(codeOf(error) ?? "") &&
   (error as pg.DatabaseError).where?.includes("progress(bigint") === true;
 
 /** Runs `work` in a transaction that commits only if the `completion` statement succeeds at its end. */

@@ -88,7 +88,7 @@ export class Sessions {
       await beginAfter("");
       return known?.found;
     }
-    if (direct || performance.now() > this.#forgetAt) {
+    if (performance.now() > this.#forgetAt) {
       this.#byPid.clear();
       this.#forgetAt = performance.now() + REMEMBER_MS;
     }

@@ -3,6 +3,7 @@ import { codeOf, RowcallError } from "../common/errors.ts";
 import { sleep } from "../common/time.ts";
 import { blameForLocks } from "../database/blockers.ts";
 import type { Database, Sql } from "../database/database.ts";
+import { LOCK_TIMEOUT } from "../database/explain.ts";
 
 /**
  * Takes the install lock. Anyone could hold an advisory lock, so it is a table's. Until that table exists it is a
@@ -44,7 +45,7 @@ export async function changeSchema<Result>(
         { rollBack: dryRun },
       );
     } catch (cause) {
-      if (codeOf(cause) !== "55P03" && codeOf(cause) !== "40P01") throw cause;
+      if (codeOf(cause) !== LOCK_TIMEOUT && codeOf(cause) !== "40P01") throw cause;
       const advice = (await blameForLocks(database)) || "pg_stat_activity shows the open transactions.";
       if (Date.now() - startedAt > GIVE_UP_MS) {
         throw new RowcallError(

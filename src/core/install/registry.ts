@@ -21,11 +21,10 @@ export interface Registration {
   retentionDays: number;
 }
 
+export const hashOf = (text: string): string => createHash("sha256").update(text).digest("hex").slice(0, 16);
+
 export function fingerprintOf(table: string, { on, columns, order, imports }: Definition): string {
-  return createHash("sha256")
-    .update(JSON.stringify([table, on, columns, order, imports]))
-    .digest("hex")
-    .slice(0, 16);
+  return hashOf(JSON.stringify([table, on, columns, order, imports]));
 }
 
 export function readRegistrations(sql: Sql): Promise<Registration[]> {

@@ -1,6 +1,6 @@
-import { createHash } from "node:crypto";
 import { literal, type Sql } from "../database/database.ts";
 import type { Op } from "../handler/define.ts";
+import { hashOf } from "./registry.ts";
 
 /** A row of rowcall.watched_table. */
 export interface WatchedTable {
@@ -36,8 +36,6 @@ export function readTriggers(sql: Sql): Promise<Trigger[]> {
 }
 
 export const dropTrigger = ({ name, table }: Trigger): string => `drop trigger "${name}" on ${table}`;
-
-const hashOf = (text: string): string => createHash("sha256").update(text).digest("hex").slice(0, 16);
 
 /** A trigger's WHEN clause does the logging, and can name only the rows that all of its operations have. */
 function conditionFor(op: Op, { id, name, privacy }: WatchedTable): string {

@@ -1,3 +1,4 @@
+import { asciiOnly } from "../../core/common/logger.ts";
 import { type Database, value } from "../../core/database/database.ts";
 
 // A provider's text may have characters that a database in LATIN1, say, cannot hold. Postgres would refuse the
@@ -59,8 +60,4 @@ export async function unmarked<Value>(database: Database, stored: Value): Promis
 }
 
 /** JSON that a text column in any encoding holds, and that parses to just what was given. */
-export const asciiJson = (given: unknown): string =>
-  JSON.stringify(given).replace(
-    /[\u0080-\uffff]/g,
-    (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`,
-  );
+export const asciiJson = (given: unknown): string => asciiOnly(JSON.stringify(given));
