@@ -11,7 +11,7 @@ import { compare, type Installation, requireWhole } from "../core/install/schema
 import { readTables } from "../core/install/tables.ts";
 import { readTriggers } from "../core/install/triggers.ts";
 import { type Config, checkConfig } from "../project/config.ts";
-import { loadProject } from "./project.ts";
+import { readProject } from "./project.ts";
 import { localNames, orphanAdvice, readSources, readStatus, setAsideAdvice } from "./status.ts";
 
 /** Something that `doctor` found. A note is worth knowing; a problem needs mending. */
@@ -116,12 +116,12 @@ const checkStalls: Check = async (database) => {
 };
 
 const checkInstall: Check = async (database, config) => {
-  const handlers = await loadProject(config).catch((error) => {
-    if (error instanceof RowcallError && error.code === "no_handlers") return [];
+  const { handlers, advice } = await readProject(config).catch((error) => {
+    if (error instanceof RowcallError && error.code === "no_handlers") return { handlers: [], advice: [] };
     throw error;
   });
   const { changes } = await planInstall(database, handlers, { tables: config.tables });
-  const findings: Finding[] = [];
+  const findings = advice.map(({ code, message }) => note(code, message));
   for (const { name, builtIn } of handlers)
     for (const { code, message } of (await builtIn.advice?.(database)) ?? [])
       findings.push(note(code, `${name}: ${message}`));

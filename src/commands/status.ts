@@ -6,9 +6,9 @@ import { loadHandlers } from "../project/load.ts";
 import type { HandlerStatus, SourceStatus, Status } from "./status-types.ts";
 
 /** The names of the handlers here, or undefined if they cannot be loaded, which must not hide the status. */
-export async function localNames({ handlers }: Config): Promise<string[] | undefined> {
-  const loaded = await loadHandlers(handlers).catch(() => undefined);
-  return loaded?.map(({ name }) => name);
+export async function localNames(config: Config): Promise<string[] | undefined> {
+  const loaded = await loadHandlers(config).catch(() => undefined);
+  return loaded?.handlers.map(({ name }) => name);
 }
 
 export async function readStatus(

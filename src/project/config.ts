@@ -24,6 +24,8 @@ export interface Source<Writes = unknown> {
 export interface Config extends CoreConfig {
   /** A folder of handler files, or the handlers themselves. Default: `"handlers"`. */
   handlers?: string | readonly Handler[];
+  /** Whether the files in the folder's subfolders can be handlers too, named by their paths. Default: false. */
+  subfolders?: boolean;
   /** Your own pino logger. */
   logger?: Logger;
   /** What keeps synced tables filled; see `rowcall/stripe` and `rowcall/twilio`. */
@@ -66,6 +68,7 @@ const RULES: Rules = {
     expected: "a folder's path or a list of handlers",
     test: (value) => rule.text.test(value) || Array.isArray(value),
   },
+  subfolders: rule.flag,
   logger: {
     expected: "a pino logger",
     test: (value) => isObject(value) && typeof value.child === "function",

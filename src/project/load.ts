@@ -1,30 +1,12 @@
-import { readdir } from "node:fs/promises";
-import { join, resolve } from "node:path";
-import { codeOf, RowcallError } from "../core/common/errors.ts";
+import { resolve } from "node:path";
+import { RowcallError } from "../core/common/errors.ts";
 import type { Handler } from "../core/handler/define.ts";
 import { type ResolvedHandler, resolveHandler } from "../core/handler/resolve.ts";
-import { displayPath, importDefault } from "./import.ts";
+import type { Config } from "./config.ts";
+import { type Found, loadFolder } from "./folder.ts";
+import { loaderAdvice } from "./loader/import.ts";
 
 const MAX_HANDLERS = 1000;
-const EXTENSION = /\.m?[jt]s$/;
-const NOT_A_HANDLER = /^[_.]|\.test\.|\.d\.m?ts$/;
-
-async function loadFolder(folder: string): Promise<ResolvedHandler[]> {
-  const files = await readdir(folder).catch((cause) => {
-    if (codeOf(cause) !== "ENOENT" && codeOf(cause) !== "ENOTDIR") throw cause;
-    throw new RowcallError(
-      "no_handlers",
-      `There is no folder ${displayPath(folder)}. Run \`rowcall init\` to make one, or name yours with --handlers.`,
-    );
-  });
-  const handlers: ResolvedHandler[] = [];
-  for (const file of files.filter((name) => EXTENSION.test(name) && !NOT_A_HANDLER.test(name)).sort()) {
-    const path = join(folder, file);
-    const name = file.replace(EXTENSION, "");
-    handlers.push(resolveHandler(await importDefault(path), { path: displayPath(path), name }));
-  }
-  return handlers;
-}
 
 function withCompanions(handler: ResolvedHandler): ResolvedHandler[] {
   const companions = Object.entries(handler.builtIn.companions ?? {}).map(([suffix, given]) =>
@@ -35,12 +17,16 @@ function withCompanions(handler: ResolvedHandler): ResolvedHandler[] {
 
 /** The handlers in a folder or a list, and Rowcall's own beside them, checked. */
 export async function loadHandlers(
-  from: string | readonly Handler[] = "handlers",
+  { handlers: from = "handlers", subfolders = false }: Pick<Config, "handlers" | "subfolders">,
   builtIn: readonly Handler[] = [],
-): Promise<ResolvedHandler[]> {
+): Promise<Found> {
   const own =
-    typeof from === "string" ? await loadFolder(resolve(from)) : from.map((given) => resolveHandler(given));
-  const handlers = [...own, ...builtIn.map((given) => resolveHandler(given))].flatMap(withCompanions);
+    typeof from === "string"
+      ? await loadFolder(resolve(from), subfolders)
+      : { handlers: from.map((given) => resolveHandler(given)), advice: [] };
+  const handlers = [...own.handlers, ...builtIn.map((given) => resolveHandler(given))].flatMap(
+    withCompanions,
+  );
   if (handlers.length > MAX_HANDLERS) {
     throw new RowcallError(
       "too_many_handlers",
@@ -58,5 +44,5 @@ export async function loadHandlers(
     }
     byName.set(handler.name, handler);
   }
-  return handlers;
+  return { handlers, advice: [...own.advice, ...loaderAdvice()] };
 }

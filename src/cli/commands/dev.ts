@@ -8,7 +8,7 @@ import { messageOf } from "../../core/common/errors.ts";
 import { sleep } from "../../core/common/time.ts";
 import { withDatabase } from "../../core/database/database.ts";
 import { EmbeddedPostgres, freePort } from "../../embedded/postgres.ts";
-import { displayPath } from "../../project/import.ts";
+import { displayPath } from "../../project/loader/files.ts";
 import { type AdminFlags, adminSettings, withAdminFlags } from "../support/command.ts";
 import { readText } from "../support/env.ts";
 import { print, printError } from "../support/output.ts";

@@ -10,13 +10,16 @@ export function addInstall(program: Command): void {
     .description("migrate, install the triggers and register the handlers, then exit")
     .option("--dry-run", "print the SQL instead of running it")
     .action(async ({ dryRun }: { dryRun?: boolean }, command: Command) => {
-      const { sql, handlers } = await install({ ...(await settingsOf(command)), dryRun });
+      const settings = await settingsOf(command);
+      const { sql, handlers } = await install({ ...settings, dryRun });
       if (dryRun) {
         process.stdout.write(sql || "-- Everything is in place.\n");
         return;
       }
       for (const { name, table } of handlers) print(`${name} watches ${table}`);
-      print(sql ? "Installed. Events are kept from now on." : "Everything was already in place.");
+      if (handlers.length === 0 && !settings.sources?.length)
+        print("There are no handlers here, so this install watches no table.");
+      else print(sql ? "Installed. Events are kept from now on." : "Everything was already in place.");
     });
 }
 

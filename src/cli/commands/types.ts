@@ -4,7 +4,7 @@ import type { Command } from "commander";
 import { generateTypes } from "../../commands/types/generate.ts";
 import { RowcallError } from "../../core/common/errors.ts";
 import type { Config } from "../../project/config.ts";
-import { displayPath } from "../../project/import.ts";
+import { displayPath } from "../../project/loader/files.ts";
 import { settingsOf } from "../support/command.ts";
 import { readText } from "../support/env.ts";
 import { print } from "../support/output.ts";

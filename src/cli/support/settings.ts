@@ -7,7 +7,8 @@ import { createLogger } from "../../core/common/logger.ts";
 import { namesDatabase } from "../../core/database/pools.ts";
 import { runningUrl } from "../../embedded/postgres.ts";
 import { type Config, checkConfig } from "../../project/config.ts";
-import { displayPath, importDefault } from "../../project/import.ts";
+import { displayPath } from "../../project/loader/files.ts";
+import { importFile } from "../../project/loader/import.ts";
 import { loadDotEnv } from "./env.ts";
 
 /** The flags that every command takes. */
@@ -24,7 +25,9 @@ export type Settings = Config & { logger: Logger };
 /** Where `rowcall dev` keeps its database. */
 export const DEV_DIRECTORY = ".rowcall";
 
-const CONFIG_FILES = ["ts", "mts", "js", "mjs"].map((extension) => `rowcall.config.${extension}`);
+const CONFIG_FILES = ["ts", "mts", "js", "mjs", "cts", "cjs"].map(
+  (extension) => `rowcall.config.${extension}`,
+);
 const LEVELS = oneOf("trace", "debug", "info", "warn", "error", "fatal", "silent");
 
 async function loadConfigFile(named: string | undefined): Promise<Config> {
@@ -34,7 +37,7 @@ async function loadConfigFile(named: string | undefined): Promise<Config> {
   const file = named ?? CONFIG_FILES.find((name) => existsSync(name));
   if (!file) return {};
   const path = resolve(file);
-  const config = (await importDefault(path)) as Config | undefined;
+  const config = (await importFile(path)).main as Config | undefined;
   if (!config) {
     throw new RowcallError(
       "invalid_option",

@@ -88,8 +88,8 @@ export function resolveHandler(given: unknown, file?: { path: string; name: stri
   };
   if (!isObject(given)) {
     return fail(
-      file
-        ? 'it has no handler as its default export. Write `export default defineHandler({ … })`, or start the file\'s name with "_" if it is a helper.'
+      Array.isArray(given)
+        ? "it is a list of handlers. Spread it in, as in [...list]."
         : "it is not a handler. Make it with defineHandler({ … }).",
     );
   }

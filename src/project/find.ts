@@ -1,0 +1,89 @@
+import { existsSync, readdirSync, readFileSync, realpathSync, statSync } from "node:fs";
+import { join, posix } from "node:path";
+import { RowcallError } from "../core/common/errors.ts";
+import { displayPath } from "./loader/files.ts";
+
+/** A source file in the handlers' folder or below it. */
+export interface SourceFile {
+  path: string;
+  /** Its path within the folder, without the extension: the name of its handler. */
+  name: string;
+  /** "always" must export a handler. "maybe" is loaded to see. The rest are not loaded, for the reason that they name. */
+  kind: "always" | "maybe" | "subfolder" | "test";
+  text: string;
+}
+
+const SOURCE = /\.([cm]?[jt]s|[jt]sx)$/;
+const HIDDEN = /^[_.]|^node_modules$|\.d\.([^.]+\.)?[cm]?ts$/;
+const TEST = /\.(test|spec)\./;
+
+function kindOf(within: string, subfolders: boolean): SourceFile["kind"] {
+  if (TEST.test(posix.basename(within))) return "test";
+  if (within.includes("/")) return subfolders ? "maybe" : "subfolder";
+  // Release 0.1 took any other extension for a helper's, with no "_" before its name.
+  return /\.m?[jt]s$/.test(within) ? "always" : "maybe";
+}
+
+/** What cannot be read is an error only if it might have been loaded. */
+function orSkipped<Result>(matters: boolean, otherwise: Result, read: () => Result): Result {
+  try {
+    return read();
+  } catch (error) {
+    if (matters) throw error;
+    return otherwise;
+  }
+}
+
+/** The paths of the source files below a folder. A link is followed, unless it leads back to a folder that it is in. */
+function walk(folder: string, subfolders: boolean, above: string[] = []): string[] {
+  const real = realpathSync(folder);
+  if (above.includes(real)) return [];
+  return readdirSync(folder)
+    .filter((name) => !HIDDEN.test(name))
+    .sort()
+    .flatMap((name) => {
+      const path = join(folder, name);
+      if (!orSkipped(false, false, () => statSync(path).isDirectory()))
+        return SOURCE.test(name) ? [name] : [];
+      const below = orSkipped(subfolders, [], () => walk(path, subfolders, [...above, real]));
+      return below.map((within) => `${name}/${within}`);
+    });
+}
+
+export function findSources(folder: string, subfolders: boolean): SourceFile[] {
+  if (!existsSync(folder) || !statSync(folder).isDirectory()) {
+    throw new RowcallError(
+      "no_handlers",
+      `There is no folder ${displayPath(folder)}. Run \`rowcall init\` to make one, or name yours with --handlers.`,
+    );
+  }
+  return walk(folder, subfolders).map((within) => {
+    const [path, kind] = [join(folder, within), kindOf(within, subfolders)];
+    const text = orSkipped(kind === "maybe", "", () => readFileSync(path, "utf8"));
+    return { path, name: within.replace(SOURCE, ""), kind, text };
+  });
+}
+
+// A file that is not loaded can only be judged by its text.
+
+export const hasMainExport = ({ text }: SourceFile): boolean =>
+  /\bexport\s+default\b|\bexport\s*\{[^}]*\bdefault\b|\bexport\s*=|\bmodule\.exports\s*=|\bexports\.default\b/.test(
+    text,
+  );
+
+export const makesHandler = ({ text }: SourceFile): boolean =>
+  /\bdefineHandler\b|["']rowcall\/handlers["']/.test(text) ||
+  (/\btable\s*:/.test(text) && /\bhandle(Batch)?\b/.test(text));
+
+/** Whether another of these files, and not just a test, imports a path that ends as this one's does. */
+export function isImported(file: SourceFile, among: readonly SourceFile[]): boolean {
+  const stem = (path: string): string => posix.basename(path.replace(SOURCE, "").replace(/\/(index)?$/, ""));
+  return among.some(
+    (other) =>
+      other !== file &&
+      other.kind !== "test" &&
+      [...other.text.matchAll(/\b(?:from|import|require)\s*\(?\s*["']([^"'\n]*\/[^"'\n]*)["']/g)].some(
+        ([, specifier = ""]) => stem(specifier) === stem(file.name),
+      ),
+  );
+}

@@ -1,0 +1,73 @@
+import { isObject } from "../../core/common/check.ts";
+import { codeOf, messageOf } from "../../core/common/errors.ts";
+import type { Advice } from "../../core/handler/built-in.ts";
+import { importFailed, reasonOf } from "./failure.ts";
+import { displayPath, importNatively } from "./files.ts";
+import { noteCached, noteImport } from "./imported.ts";
+import { ownFile } from "./own-package.ts";
+import { testRunner } from "./test-runners.ts";
+
+/** What a file exports, whichever kind of module it is. */
+export interface Exports {
+  /** The default export, or a CommonJS file's `module.exports`. */
+  main: unknown;
+  named: Record<string, unknown>;
+}
+
+/** A file is run once, even if its first loader failed. */
+const fallenBack = new Map<string, { module: unknown; advice: Advice }>();
+
+/** What to tell the user about the files that tsx could not load. */
+export const loaderAdvice = (): Advice[] => [...fallenBack.values()].map(({ advice }) => advice);
+
+// The loaders are imported by path, so that they stay out of a bundle, which has no handler files to load.
+const loader = <Loader>(name: string): Promise<Loader> =>
+  importNatively(ownFile(`dist/src/project/loader/${name}.js`));
+const withTsx = async (path: string): Promise<unknown> =>
+  (await loader<typeof import("./tsx.ts")>("tsx")).load(path);
+const withJiti = async (path: string): Promise<unknown> =>
+  (await loader<typeof import("./jiti.ts")>("jiti")).load(path);
+
+const isUnresolved = (error: unknown): boolean => /MODULE_NOT_FOUND$/.test(codeOf(error) ?? "");
+/** Whether tsx stopped before it could come to a mistake in the code. */
+const isLimitOfTsx = (error: unknown): boolean =>
+  /Top-level await is currently not|needed by esbuild|tsx needs Node/.test(messageOf(error));
+
+async function load(path: string): Promise<unknown> {
+  const runner = testRunner();
+  // Any other loader would pass the test's mocks by.
+  if (runner)
+    return runner.load(path).catch((error) => Promise.reject(importFailed(path, error, runner.name)));
+  if (fallenBack.has(path)) return fallenBack.get(path)?.module;
+
+  const runsTypeScript = process.versions.bun || process.versions.deno;
+  try {
+    noteImport(path);
+    return await (runsTypeScript ? importNatively(path) : withTsx(path));
+  } catch (error) {
+    const module = await withJiti(path).catch((second) => {
+      throw importFailed(path, isLimitOfTsx(error) && !isUnresolved(second) ? second : error);
+    });
+    const message = `${displayPath(path)} was loaded with jiti, which ignores tsconfig.json, since it does not load ${runsTypeScript ? "as it is" : "under tsx"}: ${reasonOf(error).replace(/\s*\n\s*/g, " ")}`;
+    fallenBack.set(path, { module, advice: { code: "loaded_with_jiti", message } });
+    return module;
+  } finally {
+    noteCached();
+  }
+}
+
+function exportsOf(module: unknown): Exports {
+  if (!isObject(module)) return { main: module, named: {} };
+  if ("default" in module) {
+    const { default: main, ...named } = module;
+    // Imported, a file that tsc compiled to CommonJS has all its exports under "default".
+    return isObject(main) && "__esModule" in main && main !== module ? exportsOf(main) : { main, named };
+  }
+  const isModule = "__esModule" in module || Symbol.toStringTag in module;
+  // A handler's options may be a file's exports, one by one.
+  if (isModule && "table" in module) return { main: { ...module }, named: {} };
+  return isModule ? { main: undefined, named: { ...module } } : { main: module, named: {} };
+}
+
+/** Loads a user's TypeScript or JavaScript file, with no build step, among the application's own modules. */
+export const importFile = async (path: string): Promise<Exports> => exportsOf(await load(path));

@@ -1,0 +1,31 @@
+import { createRequire } from "node:module";
+import { isAbsolute, resolve } from "node:path";
+import { isPackageFile } from "./files.ts";
+
+const seen = new Set<string>();
+let listener: ((path: string) => void) | undefined;
+
+/** Calls back with each file of the project that is imported from now on, even if it fails to load. */
+export function onImport(given: (path: string) => void): void {
+  listener = given;
+}
+
+export function noteImport(path: string): void {
+  if (!listener || seen.has(path) || !isAbsolute(path) || isPackageFile(path)) return;
+  seen.add(path);
+  listener(path);
+}
+
+export function noteRequire(specifier: string, from: string): void {
+  if (!listener || isPackageFile(from)) return;
+  try {
+    noteImport(createRequire(from).resolve(specifier));
+  } catch {
+    // The require itself will say what is wrong.
+  }
+}
+
+/** For the loaders that have no hooks, but keep their modules in Node's cache. */
+export function noteCached(): void {
+  if (listener) Object.keys(createRequire(resolve("package.json")).cache).forEach(noteImport);
+}
