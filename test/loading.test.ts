@@ -79,6 +79,7 @@ test.each(TYPES)("a handler runs as under tsx with the project's tsconfig, in a 
 test.each([
   ["commonjs", "tsx", [TSX, "main.ts"]],
   ["module", "tsx", [TSX, "main.ts"]],
+  ["module", "jiti", [join(ROOT, "node_modules/jiti/lib/jiti-cli.mjs"), "main.ts"]],
   ["commonjs", "node", ["main.js"]],
   ["module", "node", ["main.js"]],
 ])("handlers share the modules of a %s application that %s runs", async (type, _, args) => {
@@ -89,7 +90,9 @@ test.each([
   const app = withPackages(
     project({
       "package.json": JSON.stringify({ type }),
-      "state.js": isCommonJs ? "exports.state = {};" : "export const state = {};",
+      [args.length === 1 ? "state.js" : "state.ts"]: isCommonJs
+        ? "exports.state = {};"
+        : "export const state = {};",
       [args.at(-1)]: `${main} state.by = "the application"; runOnce();`,
       "handlers/h.ts": gives("state.by", `import { state } from "../state";`),
     }),
@@ -149,6 +152,16 @@ test.each(TYPES)("what release 0.1 loaded and tsx does not still loads, in a %s 
     expect.stringMatching(/^handlers\/b.ts was loaded with jiti.*(await|made)/),
   );
   expect(warnings).not.toContainEqual(expect.stringMatching(/\/(a|names).ts was/));
+});
+
+test("ROWCALL_LOADER=jiti keeps what only jiti does, such as decorator metadata", async () => {
+  const types = `Reflect.metadata = (key, value) => (target) => { target[key] = value; };
+    const injectable = () => {}; @injectable class Service { constructor(date: Date) {} }`;
+  const files = { "handlers/h.ts": gives(`Service["design:paramtypes"][0].name`, types) };
+  expect(await fire(project(files, { ROWCALL_LOADER: "jiti" }))).toMatchObject({
+    values: { h: "Date" },
+    warnings: [],
+  });
 });
 
 test.each(TYPES)("an error while loading names the file that is at fault, in a %s project", async (type) => {

@@ -1,8 +1,9 @@
-import { isObject } from "../../core/common/check.ts";
+import { createRequire } from "node:module";
+import { checkOptions, isObject, oneOf } from "../../core/common/check.ts";
 import { codeOf, messageOf } from "../../core/common/errors.ts";
 import type { Advice } from "../../core/handler/built-in.ts";
 import { importFailed, reasonOf } from "./failure.ts";
-import { displayPath, importNatively } from "./files.ts";
+import { displayPath, importNatively, isEsm } from "./files.ts";
 import { noteCached, noteImport } from "./imported.ts";
 import { ownFile } from "./own-package.ts";
 import { testRunner } from "./test-runners.ts";
@@ -25,35 +26,45 @@ const loader = <Loader>(name: string): Promise<Loader> =>
   importNatively(ownFile(`dist/src/project/loader/${name}.js`));
 const withTsx = async (path: string): Promise<unknown> =>
   (await loader<typeof import("./tsx.ts")>("tsx")).load(path);
-const withJiti = async (path: string): Promise<unknown> =>
-  (await loader<typeof import("./jiti.ts")>("jiti")).load(path);
+const withJiti = async (path: string, afterTsx: boolean): Promise<unknown> =>
+  (await loader<typeof import("./jiti.ts")>("jiti")).load(path, afterTsx);
+
+/** jiti, when it runs the application, keeps even its ES modules in CommonJS's cache, where only jiti will look. */
+function prefersJiti(): boolean {
+  const [asked, main] = [process.env.ROWCALL_LOADER || undefined, process.argv[1]];
+  checkOptions({ ROWCALL_LOADER: asked }, { ROWCALL_LOADER: oneOf("tsx", "jiti") }, "The environment");
+  if (asked) return asked === "jiti";
+  return main !== undefined && main in createRequire(ownFile("package.json")).cache && isEsm(main);
+}
 
 const isUnresolved = (error: unknown): boolean => /MODULE_NOT_FOUND$/.test(codeOf(error) ?? "");
 /** Whether tsx stopped before it could come to a mistake in the code. */
 const isLimitOfTsx = (error: unknown): boolean =>
   /Top-level await is currently not|needed by esbuild|tsx needs Node/.test(messageOf(error));
 
-async function load(path: string): Promise<unknown> {
-  const runner = testRunner();
-  // Any other loader would pass the test's mocks by.
-  if (runner)
-    return runner.load(path).catch((error) => Promise.reject(importFailed(path, error, runner.name)));
+async function withFallback(path: string): Promise<unknown> {
   if (fallenBack.has(path)) return fallenBack.get(path)?.module;
-
   const runsTypeScript = process.versions.bun || process.versions.deno;
   try {
-    noteImport(path);
     return await (runsTypeScript ? importNatively(path) : withTsx(path));
   } catch (error) {
-    const module = await withJiti(path).catch((second) => {
-      throw importFailed(path, isLimitOfTsx(error) && !isUnresolved(second) ? second : error);
+    const module = await withJiti(path, true).catch((second) => {
+      throw isLimitOfTsx(error) && !isUnresolved(second) ? second : error;
     });
     const message = `${displayPath(path)} was loaded with jiti, which ignores tsconfig.json, since it does not load ${runsTypeScript ? "as it is" : "under tsx"}: ${reasonOf(error).replace(/\s*\n\s*/g, " ")}`;
     fallenBack.set(path, { module, advice: { code: "loaded_with_jiti", message } });
     return module;
-  } finally {
-    noteCached();
   }
+}
+
+async function load(path: string): Promise<unknown> {
+  // In a test, any loader but the runner's would pass the mocks by.
+  const runner = testRunner();
+  noteImport(path);
+  const loading = runner ? runner.load(path) : prefersJiti() ? withJiti(path, false) : withFallback(path);
+  return loading
+    .catch((error) => Promise.reject(importFailed(path, error, runner?.name)))
+    .finally(noteCached);
 }
 
 function exportsOf(module: unknown): Exports {

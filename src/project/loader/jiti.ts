@@ -7,9 +7,9 @@ import { entryPoints } from "./own-package.ts";
  * Loads a file as release 0.1 did, which allows what tsx does not: top-level await in a CommonJS project, say, or any
  * named import from a CommonJS package. It uses the modules that are loaded already, so they are still shared.
  */
-export async function load(path: string): Promise<unknown> {
+export async function load(path: string, afterTsx: boolean): Promise<unknown> {
   // CommonJS modules are in the cache that jiti reads. ES modules have to be asked of Node.
-  const tryNative = isEsm(path);
+  const tryNative = afterTsx && isEsm(path);
   const jiti = createJiti(path, { alias: entryPoints(), sourceMaps: true, tryNative });
   if (!tryNative) return jiti.import(path);
   return jiti.evalModule(readFileSync(path, "utf8"), { filename: path, async: true, forceTranspile: true });
