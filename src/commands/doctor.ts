@@ -6,6 +6,7 @@ import { ignore, RowcallError } from "../core/common/errors.ts";
 import { inspecting } from "../core/database/blockers.ts";
 import { type Database, value } from "../core/database/database.ts";
 import { WRITABLE } from "../core/database/explain.ts";
+import { urlSchemaOf } from "../core/database/url-schema.ts";
 import { planInstall } from "../core/install/plan.ts";
 import { compare, type Installation, requireWhole } from "../core/install/schema.ts";
 import { readTables } from "../core/install/tables.ts";
@@ -120,8 +121,11 @@ const checkInstall: Check = async (database, config) => {
     if (error instanceof RowcallError && error.code === "no_handlers") return { handlers: [], advice: [] };
     throw error;
   });
-  const { changes } = await planInstall(database, handlers, { tables: config.tables });
-  const findings = advice.map(({ code, message }) => note(code, message));
+  const { changes, warnings } = await planInstall(database, handlers, {
+    tables: config.tables,
+    urlSchema: urlSchemaOf(database.pool),
+  });
+  const findings = [...advice, ...warnings].map(({ code, message }) => note(code, message));
   for (const { name, builtIn } of handlers)
     for (const { code, message } of (await builtIn.advice?.(database)) ?? [])
       findings.push(note(code, `${name}: ${message}`));

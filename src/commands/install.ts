@@ -24,6 +24,7 @@ export async function install(options: Config & { dryRun?: boolean } = {}): Prom
   const plan = await withDatabase(options, (database) =>
     installHandlers(database, handlers, { tables, retentionDays, dryRun, logger, by: "command" }),
   );
+  for (const { code, message } of plan.warnings) logger.warn({ code }, message);
   return {
     sql: plan.script,
     handlers: [...plan.tableOf]

@@ -7,7 +7,7 @@ import { rule } from "../core/common/check.ts";
 import { codeOf, ignore, RowcallError } from "../core/common/errors.ts";
 import { createLogger } from "../core/common/logger.ts";
 import { Database } from "../core/database/database.ts";
-import { checkUrl } from "../core/database/explain.ts";
+import { checkUrl } from "../core/database/url.ts";
 import { prepareHandlers } from "../core/install/prepare.ts";
 import { type Config, checkConfig } from "../project/config.ts";
 import { checkExposure } from "../servers/admin/guard.ts";

@@ -1,8 +1,8 @@
 import { Socket } from "node:net";
 import type pg from "pg";
 import type { WorkerContext } from "../context.ts";
-import { checkUrl } from "../database/explain.ts";
 import { configOf } from "../database/pools.ts";
+import { checkUrl } from "../database/url.ts";
 
 /** The NOTIFY channel. A payload is a table's id, or empty for "look at everything", or this one. */
 export const CHANNEL = "rowcall";

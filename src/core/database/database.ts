@@ -5,6 +5,7 @@ import { ConnectionLimit } from "./connection-limit.ts";
 import { explainConnection, explainQuery, LOCK_TIMEOUT, withCause } from "./explain.ts";
 import { configOf, copyPool, limitEachQuery, makePool, OWN_TYPES, patienceMs } from "./pools.ts";
 import { begin, IS_PINNED, pin, type Settings } from "./settings.ts";
+import { checkScheme } from "./url.ts";
 
 export interface QueryOptions {
   /** Prepares the statement under this name, if the connection is direct. */
@@ -62,6 +63,7 @@ export class Database implements Sql {
 
   /** With `lockMs`, no query waits longer than that for a lock. */
   static async open(config: CoreConfig, { lockMs }: { lockMs?: number } = {}): Promise<Database> {
+    checkScheme(config.pool?.options.connectionString ?? "", "The pool's connectionString");
     const pool = config.pool ?? makePool(config);
     const traits: Traits = {
       owned: !config.pool,

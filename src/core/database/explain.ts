@@ -104,18 +104,3 @@ export function explainQuery(cause: unknown): unknown {
       return cause;
   }
 }
-
-/** Rejects a URL that pg would misread, without showing it. */
-export function checkUrl(url: string, name: string): void {
-  const fail = (problem: string): never => {
-    throw new RowcallError("invalid_url", `${name} ${problem}`);
-  };
-  if (/^(\/|socket:)/.test(url)) return;
-  if (!/^postgres(ql)?:\/\//i.test(url)) fail("must look like postgres://user:password@host:5432/database.");
-  const parsable = url.replace("@/", "@localhost/");
-  if (!URL.canParse(parsable) || /@/.test(new URL(parsable).pathname + new URL(parsable).hash)) {
-    fail(
-      "is not a valid URL. Check its port, and percent-encode characters such as @, # and / in the password.",
-    );
-  }
-}

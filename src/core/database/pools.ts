@@ -2,7 +2,7 @@ import { promisify } from "node:util";
 import pg from "pg";
 import type { CoreConfig } from "../common/config.ts";
 import { ignore, RowcallError } from "../common/errors.ts";
-import { checkUrl } from "./explain.ts";
+import { checkUrl } from "./url.ts";
 
 // The application may have changed pg's parsers, so Rowcall's own queries bring theirs.
 const { BOOL, INT2, INT4, FLOAT8, JSON: JSON_TYPE, JSONB, TIMESTAMPTZ } = pg.types.builtins;

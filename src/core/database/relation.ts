@@ -1,5 +1,6 @@
 import { codeOf, didYouMean, RowcallError } from "../common/errors.ts";
 import { type Sql, value } from "./database.ts";
+import { schemaAdvice, type UrlSchema } from "./url-schema.ts";
 
 /** A table that can be watched. */
 export interface Relation {
@@ -27,6 +28,7 @@ export async function findRelation(
   written: string,
   label: string,
   coming: readonly Relation[] = [],
+  urlSchema?: UrlSchema,
 ): Promise<Relation> {
   const fail = (code: string, problem: string): never => {
     throw new RowcallError(code, `${label}: ${problem}`);
@@ -65,7 +67,8 @@ export async function findRelation(
     const hint =
       didYouMean(written, [...tables, ...coming.map(({ name }) => name)], unqualified) ||
       " Create it first, or correct the name.";
-    return fail("no_such_table", `table ${shown} does not exist.${hint}`);
+    const advice = urlSchema && (await schemaAdvice(sql, urlSchema, written));
+    return fail("no_such_table", `table ${shown} does not exist.${advice ? ` ${advice}` : hint}`);
   }
   const { name, kind, grant, columns, primaryKey } = found;
   if (kind !== "r" && kind !== "p")

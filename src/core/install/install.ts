@@ -3,6 +3,7 @@ import { dropBrokenQueue, isQueueBroken, migrateQueue } from "../4-queue/graphil
 import { RowcallError } from "../common/errors.ts";
 import { type Database, literal, type Sql, value } from "../database/database.ts";
 import { begin } from "../database/settings.ts";
+import { urlSchemaOf } from "../database/url-schema.ts";
 import type { ResolvedHandler } from "../handler/resolve.ts";
 import { BRIEF_WAITS, changeSchema, INSTALL_LOCK } from "./locking.ts";
 import { type Plan, type PlanOptions, planInstall } from "./plan.ts";
@@ -67,20 +68,21 @@ export async function installHandlers(
   handlers: readonly ResolvedHandler[],
   options: InstallOptions,
 ): Promise<Plan & { script: string }> {
+  const urlSchema = urlSchemaOf(database.pool);
   const installed = await readInstallation(database);
   if (installed) {
     checkFormat(installed.format);
   } else {
     // graphile-worker commits its schema by itself, so a mistake in a handler must come to light before that.
     await requireCreatePrivilege(database);
-    await planInstall(database, handlers, { ...options, installed: false });
+    await planInstall(database, handlers, { ...options, urlSchema, installed: false });
   }
   if (!options.dryRun && (await isQueueBroken(database)))
     await changeSchema(database, options, dropBrokenQueue);
   const ofQueue = await migrateQueue(database, options);
   const { mended, ...result } = await changeSchema(database, options, async (sql) => {
     const migrations = [...ofQueue, ...(await migrate(sql, ofQueue.length > 0))];
-    const plan = await planInstall(sql, handlers, options);
+    const plan = await planInstall(sql, handlers, { ...options, urlSchema });
     const hasWork =
       migrations.length + plan.provided.length + plan.changes.length > 0 ||
       (await value(sql, "select exists (select from rowcall.flaws())"));

@@ -3,6 +3,7 @@ import { type CoreConfig, RETENTION_DAYS } from "../common/config.ts";
 import { codeOf, RowcallError } from "../common/errors.ts";
 import { literal, type Sql } from "../database/database.ts";
 import { findRelation, type Relation, requireColumns } from "../database/relation.ts";
+import { schemaAdvice, type UrlSchema } from "../database/url-schema.ts";
 import type { Definition, ResolvedHandler } from "../handler/resolve.ts";
 import { decide, type Installer } from "./deploy.ts";
 import { countUnfinished, fingerprintOf, readRegistrations } from "./registry.ts";
@@ -22,6 +23,8 @@ export interface Plan {
   stillLogs: string | undefined;
   /** Each handler's table, schema-qualified, by the name that the handler knows. */
   tableOf: Map<ResolvedHandler, string>;
+  /** What is allowed, but may not be what was meant. */
+  warnings: { code: string; message: string }[];
 }
 
 export interface PlanOptions extends Pick<CoreConfig, "tables" | "retentionDays"> {
@@ -30,6 +33,8 @@ export interface PlanOptions extends Pick<CoreConfig, "tables" | "retentionDays"
   alsoTables?: readonly number[];
   /** False before Rowcall's schema exists. Otherwise that schema must be up to date. */
   installed?: boolean;
+  /** Names that would mean another table in this schema get a warning. */
+  urlSchema?: UrlSchema;
 }
 
 const relationCount = ({ builtIn }: ResolvedHandler): number => builtIn.provides?.relations.length ?? 0;
@@ -60,6 +65,7 @@ export async function planInstall(
     by = "starting worker",
     alsoTables = [],
     installed = true,
+    urlSchema,
   }: PlanOptions = {},
 ): Promise<Plan> {
   const coming = handlers.flatMap(({ builtIn }) => builtIn.provides?.relations ?? []);
@@ -74,8 +80,8 @@ export async function planInstall(
   const registered = installed ? await readRegistrations(sql) : [];
 
   /** Also finds a table by its former name, if a view of it has that now and a handler was installed under it. */
-  const find = (written: string, label: string): Promise<Relation & { knownAs?: string }> =>
-    findRelation(sql, written, label, coming).catch(async (error) => {
+  const findEvenRenamed = (written: string, label: string): Promise<Relation & { knownAs?: string }> =>
+    findRelation(sql, written, label, coming, urlSchema).catch(async (error) => {
       const view = codeOf(error) === "not_a_table" && (await findView(sql, written));
       if (!view) throw error;
       const former = registered.find(({ name, fingerprint, formerFingerprints }) => {
@@ -89,6 +95,15 @@ export async function planInstall(
       if (!renamed || !view.reads.includes(renamed)) throw error;
       return { ...(await findRelation(sql, renamed, label)), knownAs: view.name };
     });
+
+  const warnings: Plan["warnings"] = [];
+  const find: typeof findEvenRenamed = async (written, label) => {
+    const relation = await findEvenRenamed(written, label);
+    const advice =
+      urlSchema && (await schemaAdvice(sql, urlSchema, written, relation.knownAs ?? relation.name));
+    if (advice) warnings.push({ code: "schema_ignored", message: `${label}: ${advice}` });
+    return relation;
+  };
 
   const wants = new Map(
     registered.map(({ name, tableId, definition, keptFor }) => [
@@ -182,5 +197,6 @@ export async function planInstall(
       privacy?.omit.some((column) => !before.find((old) => old.id === id)?.privacy?.omit.includes(column)),
     )?.name,
     tableOf,
+    warnings,
   };
 }

@@ -2,6 +2,7 @@ import type { Logger } from "pino";
 import type { CoreConfig } from "../common/config.ts";
 import { RowcallError } from "../common/errors.ts";
 import type { Database } from "../database/database.ts";
+import { urlSchemaOf } from "../database/url-schema.ts";
 import type { ResolvedHandler } from "../handler/resolve.ts";
 import { installHandlers } from "./install.ts";
 import { planInstall } from "./plan.ts";
@@ -19,9 +20,10 @@ export async function prepareHandlers(
   },
 ): Promise<[ResolvedHandler, Registration][]> {
   if (!options.install) await requireWhole(database);
-  const { tableOf, stillLogs } = options.install
+  const { tableOf, stillLogs, warnings } = options.install
     ? await installHandlers(database, handlers, options)
-    : await planInstall(database, handlers, options);
+    : await planInstall(database, handlers, { ...options, urlSchema: urlSchemaOf(database.pool) });
+  for (const { code, message } of warnings) options.logger.warn({ code }, message);
   if (!options.install && stillLogs) {
     throw new RowcallError(
       "not_installed",
