@@ -13,6 +13,7 @@ import { addSource } from "./commands/source.ts";
 import { addDoctor, addStatus } from "./commands/status.ts";
 import { addSync } from "./commands/sync.ts";
 import { addTypes } from "./commands/types.ts";
+import { withOrigin } from "./support/command.ts";
 import { printError } from "./support/output.ts";
 
 const program = new Command("rowcall")
@@ -22,6 +23,11 @@ const program = new Command("rowcall")
   .option("--listen-url <url>", "a direct connection for LISTEN, behind a pooler (ROWCALL_LISTEN_URL)")
   .option("--handlers <folder>", "where the handlers are (ROWCALL_HANDLERS; default: handlers)")
   .option("--config <file>", "the config file (default: rowcall.config.ts, if there is one)")
+  .option(
+    "--env-file <file>",
+    "read this in place of .env; repeat it for more, of which the last wins",
+    (file: string, earlier: string[] = []) => [...earlier, file],
+  )
   .option("--log-level <level>", "debug, info, warn, error or silent (ROWCALL_LOG_LEVEL; default: info)")
   .configureHelp({ showGlobalOptions: true })
   .showHelpAfterError("(add --help for usage)");
@@ -55,7 +61,8 @@ try {
   await program.parseAsync();
 } catch (error) {
   // An error with no code is a bug, and its stack is the useful part.
-  printError(codeOf(error) ? messageOf(error) : ((error as Error)?.stack ?? messageOf(error)));
+  const code = codeOf(error);
+  printError(code ? withOrigin(code, messageOf(error)) : ((error as Error)?.stack ?? messageOf(error)));
   process.exitCode = 1;
 }
 // A handler's file may have left timers or sockets open, so exit as soon as the output has been written.

@@ -2,7 +2,7 @@ import type { Command } from "commander";
 import { doctor } from "../../commands/doctor.ts";
 import { orphanAdvice, setAsideAdvice, status } from "../../commands/status.ts";
 import type { HandlerStatus, SourceStatus } from "../../commands/status-types.ts";
-import { settingsOf } from "../support/command.ts";
+import { settingsOf, withOrigin } from "../support/command.ts";
 import { count, duration, print, printJson, printTable } from "../support/output.ts";
 
 function stateOf({ orphaned, paused, workers, backfill, stalled }: HandlerStatus): string {
@@ -78,7 +78,10 @@ export function addDoctor(program: Command): void {
     .description("look for problems and say how to mend them; exits 1 if there are any")
     .option("--json", "print JSON")
     .action(async ({ json }: { json?: boolean }, command: Command) => {
-      const findings = await doctor(await settingsOf(command));
+      const findings = (await doctor(await settingsOf(command))).map((finding) => ({
+        ...finding,
+        message: withOrigin(finding.code, finding.message),
+      }));
       const problems = findings.filter(({ level }) => level === "problem").length;
       if (problems > 0) process.exitCode = 1;
       if (json) return printJson({ findings });

@@ -5,11 +5,13 @@ import { checkOptions, oneOf } from "../../core/common/check.ts";
 import { RowcallError } from "../../core/common/errors.ts";
 import { createLogger } from "../../core/common/logger.ts";
 import { namesDatabase } from "../../core/database/pools.ts";
+import { isPrismaUrl } from "../../core/database/url.ts";
 import { runningUrl } from "../../embedded/postgres.ts";
 import { type Config, checkConfig } from "../../project/config.ts";
 import { displayPath } from "../../project/loader/files.ts";
 import { importFile } from "../../project/loader/import.ts";
 import { loadDotEnv } from "./env.ts";
+import { type Origin, overlookedUrls } from "./origin.ts";
 
 /** The flags that every command takes. */
 export interface GlobalFlags {
@@ -18,6 +20,7 @@ export interface GlobalFlags {
   handlers?: string;
   config?: string;
   logLevel?: string;
+  envFile?: string[];
 }
 
 export type Settings = Config & { logger: Logger };
@@ -53,8 +56,11 @@ export const hasDatabase = ({ databaseUrl, pool }: Config): boolean =>
   !!databaseUrl || !!pool || namesDatabase(process.env);
 
 /** Flag, environment, .env, config file, in that order. */
-export async function readSettings(flags: GlobalFlags, logTo: NodeJS.WriteStream): Promise<Settings> {
-  loadDotEnv();
+export async function traceSettings(
+  flags: GlobalFlags,
+  logTo: NodeJS.WriteStream,
+): Promise<{ settings: Settings; origin: Origin }> {
+  const assignments = loadDotEnv(flags.envFile);
   const { env } = process;
   const file = await loadConfigFile(flags.config);
   const level = flags.logLevel ?? (env.ROWCALL_LOG_LEVEL || undefined);
@@ -63,14 +69,34 @@ export async function readSettings(flags: GlobalFlags, logTo: NodeJS.WriteStream
   if (level) logger.level = level;
 
   const url = flags.databaseUrl ?? (env.DATABASE_URL || undefined);
-  const overridden = url !== undefined || env.PGHOST || env.PGDATABASE;
-  return {
+  const inConfig = (["pool", "databaseUrl"] as const).find((setting) => file[setting]);
+  // The application needs its Prisma URL under that name, so the config is the only place for Rowcall's.
+  const isForPrisma = inConfig && !flags.databaseUrl && isPrismaUrl(url ?? "");
+  const overridden = !isForPrisma && (url !== undefined || env.PGHOST || env.PGDATABASE);
+  const settings = {
     ...file,
     ...(overridden && { databaseUrl: url, pool: undefined }),
     listenUrl: flags.listenUrl ?? (env.ROWCALL_LISTEN_URL || file.listenUrl),
     handlers: flags.handlers ?? (env.ROWCALL_HANDLERS || file.handlers),
     logger,
   };
+  const usesConfig = inConfig && !overridden;
+  const origin: Origin = {
+    by: flags.databaseUrl ? "flag" : usesConfig ? "config" : "variables",
+    url: usesConfig ? (file.pool?.options.connectionString ?? file.databaseUrl) : url,
+    inConfig,
+    envFiles: flags.envFile,
+    assignments,
+  };
+  return { settings, origin };
+}
+
+/** The settings for a command that brings its own database if none is named, and so has no error to explain that in. */
+export async function readSettings(flags: GlobalFlags, logTo: NodeJS.WriteStream): Promise<Settings> {
+  const { settings, origin } = await traceSettings(flags, logTo);
+  if (!hasDatabase(settings))
+    for (const message of overlookedUrls(origin)) settings.logger.warn({ code: "url_not_used" }, message);
+  return settings;
 }
 
 /** With no database named, a command acts on the one that `rowcall dev` is running here. */

@@ -32,8 +32,10 @@ const CONNECTING = {
   keepAliveInitialDelayMillis: 10_000,
 };
 
+export const PG_VARIABLES = ["PGHOST", "PGPORT", "PGDATABASE", "PGUSER"];
+
 export const namesDatabase = (env: NodeJS.ProcessEnv): boolean =>
-  ["DATABASE_URL", "PGHOST", "PGPORT", "PGDATABASE", "PGUSER"].some((name) => env[name]);
+  ["DATABASE_URL", ...PG_VARIABLES].some((name) => env[name]);
 
 /** The pool that a config asks for, when it does not bring one. */
 export function makePool(config: CoreConfig): pg.Pool {
