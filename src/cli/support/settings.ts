@@ -37,7 +37,7 @@ async function loadConfigFile(named: string | undefined): Promise<Config> {
   if (named && !existsSync(named)) {
     throw new RowcallError("no_config", `The config file ${named} does not exist. Correct --config.`);
   }
-  const file = named ?? CONFIG_FILES.find((name) => existsSync(name));
+  const file = named ?? findConfigFile();
   if (!file) return {};
   const path = resolve(file);
   const config = (await importFile(path)).main as Config | undefined;
@@ -51,6 +51,8 @@ async function loadConfigFile(named: string | undefined): Promise<Config> {
   const { handlers = "handlers" } = config;
   return { ...config, handlers: typeof handlers === "string" ? resolve(dirname(path), handlers) : handlers };
 }
+
+export const findConfigFile = (): string | undefined => CONFIG_FILES.find((name) => existsSync(name));
 
 export const hasDatabase = ({ databaseUrl, pool }: Config): boolean =>
   !!databaseUrl || !!pool || namesDatabase(process.env);
