@@ -4,6 +4,7 @@ import { type Database, type Sql, value } from "../core/database/database.ts";
 import { findRegistration, type Registration } from "../core/install/registry.ts";
 import { withInstalled } from "../core/install/schema.ts";
 import { type Config, checkConfig } from "../project/config.ts";
+import { followBackfill } from "./follow-backfill.ts";
 import { signalWorkers } from "./signal.ts";
 
 /** What `backfill` resolves to. */
@@ -127,48 +128,80 @@ export async function backfillOnce(
   });
 }
 
+interface BackfillOptions extends Config {
+  /** An SQL condition on the rows. */
+  where?: string;
+  dryRun?: boolean;
+  /** Replaces an unfinished backfill instead of resuming it. */
+  restart?: boolean;
+  /** With false, it waits until the running workers have queued every row. Default: true. */
+  detach?: boolean;
+}
+
+async function arrange(
+  database: Database,
+  handler: string,
+  options: BackfillOptions,
+): Promise<BackfillResult> {
+  const condition = options.where?.trim() ?? "true";
+  const registration = await findRegistration(database, handler);
+  const { id } = registration;
+  if (!registration.definition.on.includes("insert")) {
+    throw new RowcallError(
+      "invalid_handler",
+      `A backfill sends rows as inserts, which ${handler} does not take. Add "insert" to its "on", and install it.`,
+    );
+  }
+
+  const earlier = options.restart ? undefined : await unfinished(database, id);
+  if (earlier?.condition === condition) {
+    if (!options.dryRun) {
+      await database.rows("update rowcall.backfill set error = null where handler_id = $1", [id]);
+      await signalWorkers(database);
+    }
+    return { events: earlier.left, resumed: true };
+  }
+  if (earlier && !earlier.failed) {
+    throw new RowcallError(
+      "backfill_running",
+      `${handler} has an unfinished backfill with another condition. Let it finish, or replace it with --restart.`,
+    );
+  }
+
+  const found = await survey(database, registration, condition);
+  if (!options.dryRun) {
+    await database.transaction(async (sql) => {
+      await sql.rows("select rowcall.lock($1)", [id]);
+      await start(sql, registration, condition, found);
+    });
+  }
+  return { events: found.total, resumed: false };
+}
+
+async function waitUntilSent(database: Database, handler: string): Promise<void> {
+  const state = await followBackfill(database, handler);
+  if (state?.backfill?.finished !== false) return;
+  const fix = state.paused ? `is paused. Run \`rowcall resume ${handler}\`` : "has no worker. Start one";
+  throw new RowcallError(
+    "backfill_waiting",
+    `The backfill is arranged, but ${handler} ${fix}, and it will go on.`,
+  );
+}
+
 /**
  * Has the workers send a table's existing rows through a handler, as inserts, between its live events.
- * `where` is SQL. It resolves once that is arranged; `status` shows the progress.
+ * It resolves once that is arranged, unless `detach` is false; `status` shows the progress.
  */
-export async function backfill(
-  handler: string,
-  options: Config & { where?: string; dryRun?: boolean; restart?: boolean } = {},
-): Promise<BackfillResult> {
-  checkConfig(options, "backfill", { where: rule.text, dryRun: rule.flag, restart: rule.flag });
-  const condition = options.where?.trim() ?? "true";
+export async function backfill(handler: string, options: BackfillOptions = {}): Promise<BackfillResult> {
+  checkConfig(options, "backfill", {
+    where: rule.text,
+    dryRun: rule.flag,
+    restart: rule.flag,
+    detach: rule.flag,
+  });
   return withInstalled(options, async (database) => {
-    const registration = await findRegistration(database, handler);
-    const { id } = registration;
-    if (!registration.definition.on.includes("insert")) {
-      throw new RowcallError(
-        "invalid_handler",
-        `A backfill sends rows as inserts, which ${handler} does not take. Add "insert" to its "on", and install it.`,
-      );
-    }
-
-    const earlier = options.restart ? undefined : await unfinished(database, id);
-    if (earlier?.condition === condition) {
-      if (!options.dryRun) {
-        await database.rows("update rowcall.backfill set error = null where handler_id = $1", [id]);
-        await signalWorkers(database);
-      }
-      return { events: earlier.left, resumed: true };
-    }
-    if (earlier && !earlier.failed) {
-      throw new RowcallError(
-        "backfill_running",
-        `${handler} has an unfinished backfill with another condition. Let it finish, or replace it with --restart.`,
-      );
-    }
-
-    const found = await survey(database, registration, condition);
-    if (!options.dryRun) {
-      await database.transaction(async (sql) => {
-        await sql.rows("select rowcall.lock($1)", [id]);
-        await start(sql, registration, condition, found);
-      });
-    }
-    return { events: found.total, resumed: false };
+    const result = await arrange(database, handler, options);
+    if (options.detach === false && !options.dryRun) await waitUntilSent(database, handler);
+    return result;
   });
 }

@@ -27,6 +27,12 @@ export interface DeadLetterFilter {
   handler?: string;
 }
 
+interface Page {
+  after?: string;
+  limit?: number;
+  all?: boolean;
+}
+
 export const isId = (value: unknown): boolean => typeof value === "string" && /^\d{1,18}$/.test(value);
 
 export const FILTER_RULES: Rules = {
@@ -43,7 +49,7 @@ async function handlerId(sql: Sql, name: string | undefined): Promise<number | n
 
 async function readDeadLetters(
   database: Database,
-  { ids, handler, after = "0", limit = 100 }: DeadLetterFilter & { after?: string; limit?: number },
+  { ids, handler, after = "0", limit = 100, all }: DeadLetterFilter & Page,
 ): Promise<DeadLetter[]> {
   const rows = await database.rows<EventColumns>(
     `select ${EVENT_COLUMNS}, d.id, h.name, t.name, d.attempts, d.died_at, d.holds_key,
@@ -58,7 +64,7 @@ async function readDeadLetters(
      join rowcall.watched_table t on t.id = h.table_id
      join rowcall.event e on e.table_id = h.table_id and e.id = d.event_id
      order by d.id`,
-    [ids ?? null, await handlerId(database, handler), after, limit],
+    [ids ?? null, await handlerId(database, handler), after, all ? null : limit],
     { rowMode: "array" },
   );
   return readEvents(rows, new Shapes(database.pool)).map((logged, at) => {
@@ -78,14 +84,13 @@ async function readDeadLetters(
   });
 }
 
-/** Dead letters, oldest first: `limit` of them (default 100), starting after the id `after`. */
-export async function listDeadLetters(
-  options: Config & DeadLetterFilter & { after?: string; limit?: number } = {},
-): Promise<DeadLetter[]> {
+/** Dead letters, oldest first: `limit` of them (default 100) or `all`, starting after the id `after`. */
+export async function listDeadLetters(options: Config & DeadLetterFilter & Page = {}): Promise<DeadLetter[]> {
   checkConfig(options, "listDeadLetters", {
     ...FILTER_RULES,
     after: { expected: "a dead letter's id", test: isId },
     limit: wholeNumber(1, 1_000_000),
+    all: rule.flag,
   });
   return withInstalled(options, (database) => readDeadLetters(database, options));
 }

@@ -1,9 +1,8 @@
 import type { Command } from "commander";
 import { backfill } from "../../commands/backfill.ts";
+import { followBackfill } from "../../commands/follow-backfill.ts";
 import { replay } from "../../commands/replay.ts";
 import { readStatus } from "../../commands/status.ts";
-import { RowcallError } from "../../core/common/errors.ts";
-import { sleep } from "../../core/common/time.ts";
 import { withInstalled } from "../../core/install/schema.ts";
 import { settingsOf } from "../support/command.ts";
 import { count, Progress, print } from "../support/output.ts";
@@ -14,33 +13,15 @@ import { parseTime } from "../support/time.ts";
 function report(settings: Settings, handler: string, follow: boolean): Promise<void> {
   return withInstalled(settings, async (database) => {
     const progress = new Progress();
-    for (;;) {
-      const [state] = await readStatus(database, undefined, handler);
-      if (!state) return;
-      const { backfill, paused, workers } = state;
-      if (follow && backfill && (backfill.finished || (workers > 0 && !paused))) {
-        progress.bar(
-          backfill.sent,
-          backfill.finished ? backfill.sent : Math.max(backfill.total, backfill.sent + 1),
-        );
-      }
-      if (follow && backfill && !backfill.finished && !backfill.error && workers > 0 && !paused) {
-        await sleep(200);
-        continue;
-      }
-      progress.end();
-      if (follow && backfill?.error) {
-        throw new RowcallError(
-          "backfill_failed",
-          `The backfill stopped: ${backfill.error}. Mend that, and run it again.`,
-        );
-      }
-      if (follow && backfill?.finished) return print(`Sent ${count(backfill.sent, "event")}.`);
-      if (paused) return print(`${handler} is paused, so they wait for \`rowcall resume ${handler}\`.`);
-      if (workers === 0)
-        print("No worker is running, so they wait for `rowcall run` or `rowcall run --once`.");
-      return;
-    }
+    const state = follow
+      ? await followBackfill(database, handler, (sent, total) => progress.bar(sent, total)).finally(() =>
+          progress.end(),
+        )
+      : (await readStatus(database, undefined, handler))[0];
+    if (follow && state?.backfill?.finished) print(`Sent ${count(state.backfill.sent, "event")}.`);
+    else if (state?.paused) print(`${handler} is paused, so they wait for \`rowcall resume ${handler}\`.`);
+    else if (state?.workers === 0)
+      print("No worker is running, so they wait for `rowcall run` or `rowcall run --once`.");
   });
 }
 
