@@ -23,6 +23,7 @@ export default defineConfig({
   test: {
     // Most tests wait on Postgres or on another process, so more of them can run than there are cores.
     maxWorkers: 3,
+    globalSetup: ["test/support/build.ts"],
     sequence: { sequencer: FaultsFirst },
     projects: [
       {

@@ -21,7 +21,9 @@ if (needed.some((name) => !existsSync(join("node_modules", name, "package.json")
 
 const changedAt = (path) => statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0;
 const builtAt = changedAt("dist/src/index.js");
-const sources = ["src", "handlers", "dashboard"].flatMap((dir) =>
-  readdirSync(dir, { recursive: true }).map((file) => join(dir, file)),
-);
-if (sources.some((file) => changedAt(file) > builtAt)) run("node scripts/build.mjs");
+// A folder's own time shows that a file was removed from it.
+const sources = ["src", "handlers", "sql", "dashboard", "scripts"].flatMap((dir) => [
+  dir,
+  ...readdirSync(dir, { recursive: true }).map((file) => join(dir, file)),
+]);
+if ([...sources, "package.json"].some((file) => changedAt(file) > builtAt)) run("node scripts/build.mjs");

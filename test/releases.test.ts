@@ -1,4 +1,5 @@
 // How one release's schema gives way to another's. test/system/upgrade.test.ts has the real releases.
+import { execFileSync } from "node:child_process";
 import { createHash } from "node:crypto";
 import { cpSync, readFileSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
@@ -15,12 +16,13 @@ const LATER = { "sql/revision": `${RELEASE.revision + 1}` };
 /** A copy of the built package with some files changed, and a function that runs its `rowcall install`. */
 function release(db, version, files) {
   const copy = project();
-  for (const folder of ["dist", "sql"])
+  for (const folder of ["dist", "scripts", "sql", "src"])
     cpSync(join(ROOT, folder), join(copy.dir, folder), { recursive: true });
   symlinkSync(join(ROOT, "node_modules"), join(copy.dir, "node_modules"));
   copy.write("package.json", JSON.stringify({ ...JSON.parse(read("package.json")), version }));
   copy.write("handlers/h.js", `export default { table: "t", handle() {} }`);
   for (const [path, content] of Object.entries(files)) copy.write(path, content);
+  execFileSync(process.execPath, ["scripts/inline.mjs"], { cwd: copy.dir });
   return async (...flags) => {
     const args = ["dist/src/cli/main.js", "install", ...flags];
     const result = await launch(process.execPath, args, { cwd: copy.dir, env: { DATABASE_URL: db.url } })

@@ -1,3 +1,4 @@
+import { Validator } from "@cfworker/json-schema";
 import type { AnyRow } from "../../src/core/handler/define.ts";
 import { stop } from "./stop.ts";
 
@@ -18,7 +19,6 @@ async function problemsOf(schema: object, record: AnyRow): Promise<[field: strin
       message,
     ]);
   }
-  const { Validator } = await import("@cfworker/json-schema");
   const { errors } = new Validator(schema, "2020-12", false).validate(JSON.parse(JSON.stringify(record)));
   // Its own messages quote the value, which must stay out of the logs.
   return errors

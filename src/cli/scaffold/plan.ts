@@ -1,6 +1,6 @@
 import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
-import { PACKAGE_ROOT } from "../../core/common/package.ts";
+import { packageRoot } from "../../core/common/package.ts";
 import type { Assignment } from "../support/env.ts";
 import { namingVariables, overlookedUrls, placeOf } from "../support/origin.ts";
 import { findConfigFile, type GlobalFlags } from "../support/settings.ts";
@@ -17,7 +17,7 @@ export interface Scaffold {
   args: string[];
 }
 
-const template = (path: string): string => readFileSync(join(PACKAGE_ROOT, "templates", path), "utf8");
+const template = (path: string): string => readFileSync(join(packageRoot(), "templates", path), "utf8");
 const isUsersOwn = (path: string): boolean => existsSync(path) && !textOf(path).includes("`rowcall dev`");
 
 /** Returns the sample handler's path, unless the folder has other handlers. */

@@ -1,5 +1,5 @@
-import { createRequire } from "node:module";
 import { type Logger, pino } from "pino";
+import { prettyFactory } from "pino-pretty";
 import { codeOf, messageOf } from "./errors.ts";
 
 const escaped = (character: string): string => `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`;
@@ -53,7 +53,6 @@ export function loggable(error: unknown): Described {
 export function createLogger(level = "info", stream: NodeJS.WriteStream = process.stdout): Logger {
   if (!stream.isTTY) return pino({ level }, stream);
 
-  const { prettyFactory }: typeof import("pino-pretty") = createRequire(import.meta.url)("pino-pretty");
   const format = prettyFactory({
     translateTime: "SYS:HH:MM:ss",
     ignore: "pid,hostname,handler,event,worker",

@@ -1,9 +1,18 @@
-import { readFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { dirname } from "node:path";
+import { RowcallError } from "./errors.ts";
 
-const manifest = createRequire(import.meta.url).resolve("rowcall/package.json");
+export { VERSION } from "./manifest.ts";
 
-/** The folder that holds sql/ and templates/. */
-export const PACKAGE_ROOT: string = dirname(manifest);
-export const VERSION: string = JSON.parse(readFileSync(manifest, "utf8")).version;
+/** The folder that holds package.json and templates/. A bundle has none, so call it only once a file is needed. */
+export function packageRoot(): string {
+  try {
+    return dirname(createRequire(import.meta.url).resolve("rowcall/package.json"));
+  } catch (cause) {
+    throw new RowcallError(
+      "bundled",
+      'Rowcall is in a bundle, where it cannot load handlers from a folder. Import them and pass them as a list in "handlers", or leave "rowcall" out of the bundle.',
+      { cause },
+    );
+  }
+}

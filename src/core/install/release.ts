@@ -1,7 +1,8 @@
+// The build replaces this module with the values that it exports; see scripts/inline.mjs.
 import { createHash } from "node:crypto";
 import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
-import { PACKAGE_ROOT, VERSION } from "../common/package.ts";
+import { packageRoot, VERSION } from "../common/package.ts";
 
 /** The SQL of one release. */
 export interface Release {
@@ -17,7 +18,7 @@ export interface Release {
 }
 
 function readSql(folder: string): string[] {
-  const root = join(PACKAGE_ROOT, "sql", folder);
+  const root = join(packageRoot(), "sql", folder);
   return readdirSync(root, { recursive: true, encoding: "utf8" })
     .filter((file) => file.endsWith(".sql"))
     .map((file) => file.replaceAll("\\", "/"))
@@ -29,7 +30,7 @@ function readRelease(): Release {
   const [migrations, functions, views] = [readSql("migrations"), readSql("functions"), readSql("views")];
   return {
     version: VERSION,
-    revision: Number(readFileSync(join(PACKAGE_ROOT, "sql/revision"), "utf8")),
+    revision: Number(readFileSync(join(packageRoot(), "sql/revision"), "utf8")),
     migrations,
     format: Math.max(1, migrations.findLastIndex((text) => /^-- breaking\b/.test(text)) + 1),
     functions,

@@ -1,14 +1,13 @@
-import { readFile } from "node:fs/promises";
-import { join } from "node:path";
+import { extname } from "node:path";
 import { FILTER_RULES, isId, resolveDeadLetters } from "../../commands/dead.ts";
 import { setPaused } from "../../commands/pause.ts";
 import type { WorkerCore } from "../../core/6-worker/worker.ts";
 import { checkOptions, isObject, type Rules, required, rule } from "../../core/common/check.ts";
 import { messageOf, RowcallError } from "../../core/common/errors.ts";
-import { PACKAGE_ROOT } from "../../core/common/package.ts";
 import { within } from "../../core/common/time.ts";
 import type { AnyRow } from "../../core/handler/define.ts";
 import { plain, type Respond, readBody } from "../http/serve.ts";
+import { DASHBOARD_FILES } from "./dashboard-files.ts";
 import { readDeadLetterPage } from "./dead-letters.ts";
 import { PROTECTIVE_HEADERS, refusalOf } from "./guard.ts";
 import { readHistory } from "./history.ts";
@@ -16,19 +15,18 @@ import type { Metrics } from "./metrics.ts";
 import { readOverview, shared } from "./overview.ts";
 
 const TYPES: Record<string, string> = {
-  html: "text/html",
-  css: "text/css",
-  js: "text/javascript",
-  svg: "image/svg+xml",
+  ".html": "text/html",
+  ".css": "text/css",
+  ".js": "text/javascript",
+  ".svg": "image/svg+xml",
 };
 const BEFORE = { expected: "an id", test: isId };
 
-async function asset(pathname: string): Promise<Response> {
-  const [, file, extension = ""] =
-    /^\/([a-z-]+\.(html|css|js|svg))$/.exec(pathname === "/" ? "/index.html" : pathname) ?? [];
-  const content = file && (await readFile(join(PACKAGE_ROOT, "dist/dashboard", file)).catch(() => undefined));
+function asset(pathname: string): Response {
+  const path = pathname === "/" ? "/index.html" : pathname;
+  const content = DASHBOARD_FILES[path];
   return content
-    ? new Response(content, { headers: { "content-type": `${TYPES[extension]}; charset=utf-8` } })
+    ? new Response(content, { headers: { "content-type": `${TYPES[extname(path)]}; charset=utf-8` } })
     : plain(404, "Not found.");
 }
 

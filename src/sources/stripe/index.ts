@@ -1,4 +1,4 @@
-import type Stripe from "stripe";
+import type { Stripe } from "stripe";
 import { isObject, required, rule } from "../../core/common/check.ts";
 import { hashOf } from "../../core/install/registry.ts";
 import type { Source } from "../../project/config.ts";

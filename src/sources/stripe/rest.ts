@@ -1,4 +1,4 @@
-import type Stripe from "stripe";
+import type { Stripe } from "stripe";
 import { codeOf, RowcallError } from "../../core/common/errors.ts";
 import { isMissing, providerError } from "../engine/failures.ts";
 import type { Api, Data, Page, Provider } from "../engine/provider.ts";

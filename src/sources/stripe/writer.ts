@@ -1,4 +1,4 @@
-import type Stripe from "stripe";
+import type { Stripe } from "stripe";
 import type { Writer } from "../engine/provider.ts";
 import { readWhole, withIncludable } from "./expand.ts";
 import { NAMES, RESOURCES } from "./resources.ts";

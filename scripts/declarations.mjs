@@ -1,0 +1,35 @@
+// Keeps the declarations that the entry points lead to. They are in dist/types as CommonJS, which any project can
+// import. Those for ES modules only forward to them, so that a project with both kinds of file has one `Tables`.
+import { mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { posix } from "node:path";
+import { ENTRIES } from "./entries.mjs";
+
+const ROOT = "dist/types";
+const read = (file) => readFileSync(posix.join(ROOT, file), "utf8");
+const importsOf = (file) =>
+  [...read(file).matchAll(/(?:from |import[ (]|module )"(\.[^"]+)\.ts"/g)].map(([, path]) =>
+    posix.join(posix.dirname(file), `${path}.d.ts`),
+  );
+/** Stripe's SDK has types for each kind of module, and the one's client does not fit the other's. */
+const usesStripe = (file) => read(file).includes('from "stripe"');
+
+function reachable(goesOn) {
+  const files = new Set(ENTRIES.map(({ types }) => posix.relative(ROOT, types.require)));
+  for (const file of files) if (goesOn(file)) for (const imported of importsOf(file)) files.add(imported);
+  return files;
+}
+
+for (const file of reachable(usesStripe)) {
+  const path = posix.join("dist", file);
+  const original = posix.relative(posix.dirname(path), posix.join(ROOT, file)).replace(/\.d\.ts$/, ".js");
+  writeFileSync(path, usesStripe(file) ? read(file) : `export * from "${original}";\n`);
+}
+
+const kept = [...reachable(() => true)].map((file) => [posix.join(ROOT, file), read(file)]);
+rmSync(ROOT, { recursive: true });
+for (const [path, text] of kept) {
+  mkdirSync(posix.dirname(path), { recursive: true });
+  // Without `esModuleInterop`, pg's types have no default export.
+  writeFileSync(path, text.replace(/^import (?:type )?pg from "pg"/m, 'import type * as pg from "pg"'));
+}
+writeFileSync(posix.join(ROOT, "package.json"), '{ "type": "commonjs" }\n');
