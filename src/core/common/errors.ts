@@ -1,5 +1,21 @@
 import { distance } from "fastest-levenshtein";
 
+/**
+ * Makes `instanceof` accept the same class's errors from another copy of the package, as a process has when one
+ * part of it imports Rowcall and another requires it. The name is given, since a minifier changes the class's own.
+ */
+export function shareAcrossCopies(errorClass: { prototype: Error }, name: string): void {
+  const mark = Symbol.for(`rowcall.${name}`);
+  Object.defineProperty(errorClass.prototype, mark, { value: true });
+  Object.defineProperty(errorClass, Symbol.hasInstance, {
+    value(this: object, given: unknown): boolean {
+      // A subclass inherits this method, and must not accept all that its parent does.
+      if (this !== errorClass) return Function.prototype[Symbol.hasInstance].call(this, given);
+      return mark in Object(given);
+    },
+  });
+}
+
 /** A problem with how Rowcall was set up or called. The message says how to mend it; `code` is stable. */
 export class RowcallError extends Error {
   override readonly name = "RowcallError";
@@ -10,6 +26,7 @@ export class RowcallError extends Error {
     this.code = code;
   }
 }
+shareAcrossCopies(RowcallError, "RowcallError");
 
 /** " Did you mean x?" for the closest of `known`, or "" if none is close. */
 export function didYouMean(

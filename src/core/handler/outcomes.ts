@@ -1,3 +1,5 @@
+import { shareAcrossCopies } from "../common/errors.ts";
+
 // Registered symbols, so that these work even when a handler imports another copy of the package.
 const PERMANENT = Symbol.for("rowcall.permanent");
 const RETRY_AFTER = Symbol.for("rowcall.retryAfter");
@@ -12,6 +14,7 @@ export class PermanentError extends Error {
     Object.defineProperty(this, PERMANENT, { value: true });
   }
 }
+shareAcrossCopies(PermanentError, "PermanentError");
 
 /** Throw it from a handler to choose the delay before the next attempt. It still uses up an attempt. */
 export class RetryAfterError extends Error {
@@ -24,6 +27,7 @@ export class RetryAfterError extends Error {
     Object.defineProperty(this, RETRY_AFTER, { value: Math.max(0, delayMs) });
   }
 }
+shareAcrossCopies(RetryAfterError, "RetryAfterError");
 
 /** Marks an error so that its retry waits for the longer of `delayMs` and the handler's back-off. */
 export const withLeastDelay = (error: Error, delayMs: number): Error =>

@@ -1,4 +1,4 @@
-import { codeOf, RowcallError } from "../../core/common/errors.ts";
+import { codeOf, RowcallError, shareAcrossCopies } from "../../core/common/errors.ts";
 import { PermanentError } from "../../core/handler/outcomes.ts";
 
 /** The provider turned a request down, and changed nothing. Thrown from a handler, it makes a dead letter. */
@@ -21,6 +21,7 @@ export class RefusedError extends PermanentError {
     Object.defineProperty(this, "summary", { value: `The provider refused the request (${facts}).` });
   }
 }
+shareAcrossCopies(RefusedError, "RefusedError");
 
 /** A limit other than the rate of requests kept the provider from doing this. It passes, so a handler tries again. */
 export class LimitError extends Error {
