@@ -21,6 +21,13 @@ const textOf = (query: string | pg.QueryConfig): string =>
 
 const COMMIT_MS = 60_000;
 
+/** An error from Postgres is made when its answer comes, by when the line that sent the query is off the stack. */
+function withFramesOf(caller: Error, error: unknown): unknown {
+  if (error instanceof Error && "severity" in error)
+    error.stack = `${error.name}: ${error.message}${caller.stack?.replace(/^.*/, "") ?? ""}`;
+  return error;
+}
+
 function guarded(call: Call, advice: string, send: Send): Queryable {
   const query: Send = async (query, values) => {
     if (call.ended) {
@@ -31,7 +38,10 @@ function guarded(call: Call, advice: string, send: Send): Queryable {
     }
     const control = TRANSACTION_CONTROL.exec(textOf(query))?.[1];
     if (control) throw new RowcallError("transaction_control", `ctx.db cannot run "${control}". ${advice}`);
-    return send(query, values);
+    const caller = new Error();
+    return send(query, values).catch((error) => {
+      throw withFramesOf(caller, error);
+    });
   };
   return { query } as Queryable;
 }

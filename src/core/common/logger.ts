@@ -1,6 +1,7 @@
 import { type Logger, pino } from "pino";
 import { prettyFactory } from "pino-pretty";
 import { codeOf, messageOf } from "./errors.ts";
+import { readableError } from "./readable-error.ts";
 
 const escaped = (character: string): string => `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`;
 
@@ -49,6 +50,22 @@ export function loggable(error: unknown): Described {
   return { message, code, stack: stack?.replace(full, () => message) };
 }
 
+/** Takes the errors out of a log record and returns them as lines. Any further properties that they have stay. */
+function takeErrors(record: Record<string, unknown>): string {
+  let lines = "";
+  for (const key of ["error", "err"]) {
+    const { message, code, stack, ...more } = (record[key] ?? {}) as Record<string, unknown>;
+    if (typeof message !== "string") continue;
+    // pino adds the name of the error's class, which the stack has too.
+    if (key === "err" && stack) delete more.type;
+    lines += readableError({ message, code, stack: typeof stack === "string" ? stack : undefined });
+    if (Object.keys(more).length > 0) record[key] = more;
+    else delete record[key];
+  }
+  // Decoding a file's URL can bring control characters back.
+  return printable(lines);
+}
+
 /** Readable on a terminal, JSON elsewhere. */
 export function createLogger(level = "info", stream: NodeJS.WriteStream = process.stdout): Logger {
   if (!stream.isTTY) return pino({ level }, stream);
@@ -62,5 +79,10 @@ export function createLogger(level = "info", stream: NodeJS.WriteStream = proces
   });
   const clean = (_key: string, value: unknown): unknown =>
     typeof value === "string" ? printable(value) : value;
-  return pino({ level }, { write: (line: string) => void stream.write(format(JSON.parse(line, clean))) });
+  const write = (line: string): void => {
+    const record = JSON.parse(line, clean);
+    const errors = takeErrors(record);
+    stream.write(format(record) + errors);
+  };
+  return pino({ level }, { write });
 }
