@@ -1,2 +1,2 @@
--- `rowcall dev` runs this on its embedded database once the handlers are installed, and whenever you save it.
+-- `rowcall dev` runs this once on its embedded database, after the handlers are installed, and again whenever you save it.
 insert into users (email) values ('hello@example.com');

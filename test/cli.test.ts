@@ -1,5 +1,3 @@
-import { existsSync } from "node:fs";
-import { join } from "node:path";
 import { expect, test } from "vitest";
 import { freePort } from "../src/embedded/postgres.ts";
 import { database, until, withUrl } from "./support/database.ts";
@@ -7,35 +5,6 @@ import { COPYING, handlerFile, project, WITH_EFFECTS } from "./support/project.t
 
 const SAYS = handlerFile(`table: "t", handle: ({ row }, { log }) => log.info("saw " + row.v)`);
 const json = ({ stdout }) => JSON.parse(stdout);
-
-test("init and then dev show a handler firing, keep the types fresh, and reload on a save", async () => {
-  const app = project();
-  expect(await app.run("init")).toMatchObject({ code: 0 });
-  const dev = app.start("dev");
-  await dev.says(/welcome, hello@example.com/);
-  expect(json(await app.run("status --json")).handlers).toMatchObject([{ name: "welcome", workers: 1 }]);
-
-  const [, dashboard] = await dev.says(/dashboard is at ([^"]+)/);
-  expect((await fetch(`${dashboard}/healthz`)).status).toBe(200);
-  app.write("schema.sql", "alter table users add if not exists nickname text");
-  await until(
-    () =>
-      existsSync(join(app.dir, "handlers/tables.d.ts")) &&
-      app.read("handlers/tables.d.ts").includes("nickname: string | null"),
-  );
-
-  app.write("handlers/welcome.ts", "export default {");
-  await dev.says(/did not start/);
-  app.write(
-    "handlers/welcome.ts",
-    handlerFile(`table: "users", handle: (_, { log }) => log.info("reloaded")`),
-  );
-  app.write("seed.sql", "insert into users (email) values ('second@example.com')");
-  await dev.says(/"reloaded"/);
-  expect(await dev.stop()).toMatchObject({ code: 0 });
-  await app.run("init");
-  expect(app.read("handlers/welcome.ts")).toContain("reloaded");
-});
 
 test(".ts, .mts, .js and .mjs files are handlers; helpers, tests and declarations are not", async () => {
   const db = await database();

@@ -62,7 +62,8 @@ async function startSources(core: WorkerCore, config: Config, live: boolean): Pr
   );
 }
 
-async function launch(options: WorkerOptions, caller: string, live: boolean): Promise<WorkerCore> {
+/** Starts a worker, and gives its insides. Only if `live` does it go on to watch for new events. */
+export async function launch(options: WorkerOptions, caller: string, live: boolean): Promise<WorkerCore> {
   checkConfig(options, caller, {
     install: rule.flag,
     signal: { expected: "an AbortSignal", test: (value) => value instanceof AbortSignal },

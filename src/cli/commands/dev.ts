@@ -1,18 +1,18 @@
-import { type ChildProcess, fork } from "node:child_process";
 import { once } from "node:events";
 import { existsSync } from "node:fs";
 import { resolve } from "node:path";
 import type { Command } from "commander";
 import { install } from "../../commands/install.ts";
-import { messageOf } from "../../core/common/errors.ts";
+import { messageOf, RowcallError } from "../../core/common/errors.ts";
 import { sleep } from "../../core/common/time.ts";
-import { withDatabase } from "../../core/database/database.ts";
 import { EmbeddedPostgres, freePort } from "../../embedded/postgres.ts";
 import { displayPath } from "../../project/loader/files.ts";
+import { Child, DEV_VARIABLE } from "../dev/child.ts";
+import { databaseLabel } from "../dev/connection.ts";
+import { SqlPrompt } from "../dev/prompt.ts";
+import { SchemaAndSeed } from "../dev/schema-and-seed.ts";
 import { type AdminFlags, adminSettings, withAdminFlags } from "../support/command.ts";
-import { readText } from "../support/env.ts";
 import { print, printError } from "../support/output.ts";
-import { sqlPrompt } from "../support/prompt.ts";
 import {
   DEV_DIRECTORY,
   type GlobalFlags,
@@ -27,41 +27,10 @@ import { defaultTypesFile, writeTypes } from "./types.ts";
 const DASHBOARD_PORT = 4100;
 const TYPES_EVERY_MS = 2000;
 
-/** `rowcall run` in a child process, which is the one sure way to reload every module. */
-class Child {
-  readonly #process: ChildProcess;
-  readonly #exited: Promise<unknown>;
-  #stopping = false;
-  /** Resolves to false if it exits before its worker has started. */
-  readonly started: Promise<boolean>;
-
-  constructor(args: string[], env: NodeJS.ProcessEnv, onCrash: () => void) {
-    this.#process = fork(process.argv[1] as string, args, {
-      env,
-      stdio: ["ignore", "inherit", "inherit", "ipc"],
-    });
-    this.#exited = once(this.#process, "exit");
-    this.started = Promise.race([
-      once(this.#process, "message").then(() => true),
-      this.#exited.then(() => false),
-    ]);
-    void Promise.all([this.started, this.#exited]).then(
-      ([started]) => started && !this.#stopping && this.#process.exitCode !== 0 && onCrash(),
-    );
-  }
-
-  async stop(): Promise<void> {
-    this.#stopping = true;
-    if (this.#process.connected) this.#process.disconnect();
-    await this.#exited;
-  }
-}
-
-async function runFile(settings: Settings, file: string): Promise<void> {
-  if (!existsSync(file)) return;
-  await withDatabase(settings, (database) =>
-    database.withClient((client) => client.query(readText(file))),
-  ).catch((error) => printError(`${file}: ${messageOf(error)}`));
+interface DevFlags extends GlobalFlags, AdminFlags {
+  seed?: boolean;
+  reset?: boolean;
+  types?: string | false;
 }
 
 /** Follows the schema, whoever changes it. */
@@ -79,50 +48,63 @@ async function keepTypesFresh(settings: Settings, file: string, stopped: AbortSi
   }
 }
 
-async function dev(
-  flags: GlobalFlags & AdminFlags & { seed?: boolean; types?: string | false },
-): Promise<void> {
+/** Says which database `dev` is on. If none is named, it starts the embedded one and puts that in the settings. */
+async function chooseDatabase(settings: Settings, reset = false): Promise<EmbeddedPostgres | undefined> {
+  const { logger: log } = settings;
+  if (hasDatabase(settings)) {
+    const label = databaseLabel(settings);
+    if (reset) {
+      throw new RowcallError(
+        "reset_refused",
+        `--reset is only for the embedded database, and you have named ${label ?? "another"}. Nothing was deleted. Leave out --reset, or name no database.`,
+      );
+    }
+    if (label) log.info(`The database is ${label}.`);
+    return undefined;
+  }
+  const embedded = await EmbeddedPostgres.start({ directory: DEV_DIRECTORY, reset });
+  settings.databaseUrl = embedded.url;
+  log.info(`No database is named, so an embedded Postgres is running, with its data in ${DEV_DIRECTORY}/.`);
+  log.info(`The database is ${databaseLabel(settings)}${reset ? ", and it starts afresh" : ""}.`);
+  if (process.stdout.isTTY) print(`Connect to it with: psql ${embedded.url}`);
+  return embedded;
+}
+
+async function dev(flags: DevFlags): Promise<void> {
   // The child reads .env for itself, so that it sees changes.
   const env = { ...process.env };
   const settings = await readSettings(flags, process.stdout);
   const { logger: log } = settings;
   const stopped = stopSignal(log);
-  const embedded = hasDatabase(settings)
-    ? undefined
-    : await EmbeddedPostgres.start({ directory: DEV_DIRECTORY });
-  if (embedded) {
-    settings.databaseUrl = embedded.url;
-    log.info(`No database is named, so an embedded Postgres is running, with its data in ${DEV_DIRECTORY}/.`);
-    if (process.stdout.isTTY) print(`Connect to it with: psql ${embedded.url}`);
-  }
+  const embedded = await chooseDatabase(settings, flags.reset);
   const url = embedded?.url ?? flags.databaseUrl;
   if (url) env.DATABASE_URL = url;
   if (flags.listenUrl) env.ROWCALL_LISTEN_URL = flags.listenUrl;
-  const { port = await freePort(DASHBOARD_PORT) } = adminSettings(flags, settings);
-  const passed = {
-    "--admin-port": String(port),
-    "--admin-host": flags.adminHost,
-    "--handlers": flags.handlers,
-    "--config": flags.config,
-    "--log-level": flags.logLevel,
-  };
-  const args = ["run", ...Object.entries(passed).flatMap(([flag, value]) => (value ? [flag, value] : []))];
+  env[DEV_VARIABLE] = databaseLabel(settings) ?? "none";
+  const { port: adminPort = await freePort(DASHBOARD_PORT) } = adminSettings(flags, settings);
 
-  const runsFiles = embedded !== undefined || flags.seed === true;
+  const files =
+    embedded || flags.seed ? new SchemaAndSeed(settings, embedded?.dataDirectory, stopped) : undefined;
+  await files?.adopt();
   // schema.sql may refer to synced tables.
-  if (runsFiles && settings.sources?.length) await install({ ...settings, handlers: [], tables: {} });
+  if (files && settings.sources?.length) await install({ ...settings, handlers: [], tables: {} });
   let child: Child | undefined;
-  let needsSeed = runsFiles;
+  let prompt: SqlPrompt | undefined;
   const reload = async (): Promise<boolean> => {
     await child?.stop();
+    await files?.runSchema();
     if (stopped.aborted) return true;
-    if (runsFiles) await runFile(settings, "schema.sql");
-    child = new Child(args, env, () =>
-      log.error("The worker has exited. Fix the problem and save, and it will start again."),
-    );
+    child = new Child({ ...flags, adminPort }, env, {
+      printed: () => prompt?.terminal.redraw(),
+      exited(crashed) {
+        prompt?.terminal.reclaim();
+        if (crashed) log.error("The worker has exited. Fix the problem and save, and it will start again.");
+      },
+    });
     if (!(await child.started)) return stopped.aborted;
-    if (needsSeed) await runFile(settings, "seed.sql");
-    needsSeed = false;
+    // The fix may be a row in the seed, so that comes first.
+    await files?.runSeed();
+    child.retryWaitingEvents();
     return true;
   };
   const waitForFix = (started: boolean): void => {
@@ -136,19 +118,23 @@ async function dev(
   );
   const unwatch = watchSources(roots, (paths) => {
     queue = queue.then(async () => {
-      needsSeed ||= runsFiles && paths.includes(resolve("seed.sql"));
+      files?.saved(paths);
       log.info("A file changed; reloading.");
+      if (prompt?.inTransaction)
+        log.warn(
+          "A transaction is open at the prompt, and the reload may wait for it. Type commit; or rollback;",
+        );
       waitForFix(await reload());
     });
   });
 
   const started = await firstStart;
-  if (!started && !runsFiles && existsSync("schema.sql")) {
+  if (!started && !files && existsSync("schema.sql")) {
     printError("schema.sql and seed.sql are not run on a database that you name, unless you add --seed.");
   }
   if (started || process.stdin.isTTY) {
     waitForFix(started);
-    if (process.stdin.isTTY) sqlPrompt(settings, stopped).catch((error) => printError(messageOf(error)));
+    if (process.stdin.isTTY && !stopped.aborted) prompt = new SqlPrompt(settings, stopped);
     if (flags.types !== false)
       await keepTypesFresh(settings, flags.types ?? defaultTypesFile(settings), stopped);
     if (!stopped.aborted) await once(stopped, "abort");
@@ -156,8 +142,7 @@ async function dev(
     process.exitCode = 1;
   }
   unwatch();
-  await child?.stop();
-  await queue;
+  await Promise.all([prompt?.done, child?.stop(), queue]);
   await embedded?.close();
 }
 
@@ -165,6 +150,7 @@ export function addDev(program: Command): void {
   withAdminFlags(program.command("dev"), `${DASHBOARD_PORT}, or any free one`)
     .description("run with reload on save, on an embedded Postgres when no database is named")
     .option("--seed", "run schema.sql and seed.sql even on a database that you name")
+    .option("--reset", "delete the embedded database's data, and start afresh")
     .option("--types <file>", "the row types to keep fresh (default: handlers/tables.d.ts)")
     .option("--no-types", "write no row types")
     .action((_flags, command: Command) => dev(command.optsWithGlobals()));

@@ -1,6 +1,7 @@
 import type { Command } from "commander";
 import { loggable } from "../../core/common/logger.ts";
-import { runOnce, startWorker } from "../../start/worker.ts";
+import { launch, runOnce } from "../../start/worker.ts";
+import { joinDev } from "../dev/in-child.ts";
 import { type AdminFlags, adminSettings, settingsOf, withAdminFlags } from "../support/command.ts";
 import { stopSignal } from "../support/signals.ts";
 
@@ -15,6 +16,7 @@ export function addRun(program: Command): void {
         command: Command,
       ) => {
         const settings = await settingsOf(command, process.stdout);
+        const serveDev = joinDev(settings);
         const signal = stopSignal(settings.logger);
         // Node would print all of the error's properties, and Postgres puts row values in those.
         process.on("uncaughtException", (error) => {
@@ -27,7 +29,8 @@ export function addRun(program: Command): void {
         const options = { ...settings, admin: adminSettings(flags, settings), install, signal };
         try {
           if (once) return await runOnce(options);
-          const worker = await startWorker(options);
+          const worker = await launch(options, "startWorker", true);
+          serveDev?.(worker);
           if (process.connected) process.send?.("ready");
           await worker.done;
         } catch (error) {

@@ -1,0 +1,300 @@
+import { spawnSync } from "node:child_process";
+import { existsSync, rmSync } from "node:fs";
+import { join, resolve } from "node:path";
+import { stripVTControlCharacters } from "node:util";
+import pg from "pg";
+import { expect, test } from "vitest";
+import { statementsOf } from "../src/cli/dev/statements.ts";
+import { createLogger } from "../src/core/common/logger.ts";
+import { runningUrl } from "../src/embedded/postgres.ts";
+import { database, recorder, T, until } from "./support/database.ts";
+import { CLI, handlerFile, launch, project } from "./support/project.ts";
+
+const json = ({ stdout }) => JSON.parse(stdout);
+const QUIET = handlerFile(`table: "t", handle() {}`);
+const onTerminal = test.runIf(spawnSync("script", ["--version"]).stdout?.includes("util-linux"));
+
+/** Waits for a pattern in what a program prints after the last one that was waited for. */
+function reader(running) {
+  let from = 0;
+  return async (pattern) => {
+    const match = await until(() => pattern.exec(stripVTControlCharacters(running.output).slice(from)));
+    from += match.index + match[0].length;
+    return match[0];
+  };
+}
+
+function devOnTerminal(app, db) {
+  const command = `exec '${process.execPath}' '${CLI}' dev --no-types --admin-port 0`;
+  const env = { DATABASE_URL: db.url, TERM: "xterm", SHELL: "/bin/sh" };
+  const running = launch("script", ["-qefc", command, "/dev/null"], { cwd: app.dir, env });
+  const next = reader(running);
+  const type = (keys, answer) => {
+    running.child.stdin.write(keys.replaceAll("\n", "\r"));
+    return next(answer);
+  };
+  return Object.assign(running, { next, type });
+}
+
+async function embeddedRows(app, text) {
+  const client = new pg.Client(runningUrl(join(app.dir, ".rowcall")));
+  await client.connect();
+  return (await client.query(text).finally(() => client.end())).rows;
+}
+
+test("init and then dev show a handler firing, keep the types fresh, and reload on a save", async () => {
+  const app = project();
+  expect(await app.run("init")).toMatchObject({ code: 0 });
+  const dev = app.start("dev");
+  await dev.says(/welcome, hello@example.com/);
+  expect(json(await app.run("status --json")).handlers).toMatchObject([{ name: "welcome", workers: 1 }]);
+
+  const [, dashboard] = await dev.says(/dashboard is at ([^"]+)/);
+  expect((await fetch(`${dashboard}/healthz`)).status).toBe(200);
+  app.write("schema.sql", "alter table users add if not exists nickname text");
+  await until(
+    () =>
+      existsSync(join(app.dir, "handlers/tables.d.ts")) &&
+      app.read("handlers/tables.d.ts").includes("nickname: string | null"),
+  );
+
+  app.write("handlers/welcome.ts", "export default {");
+  await dev.says(/did not start/);
+  app.write(
+    "handlers/welcome.ts",
+    handlerFile(`table: "users", handle: (_, { log }) => log.info("reloaded")`),
+  );
+  app.write("seed.sql", "insert into users (email) values ('second@example.com')");
+  await dev.says(/"reloaded"/);
+  expect(await dev.stop()).toMatchObject({ code: 0 });
+  await app.run("init");
+  expect(app.read("handlers/welcome.ts")).toContain("reloaded");
+});
+
+test("a statement ends where Postgres ends it", async () => {
+  const client = await (await database()).connect();
+  const whole = [
+    "select ';', 'it''s;', '\\' as \"a;\"\"b\";",
+    "select E'\\';', e'a''\\';', E'a' -- ;\n '\\';';",
+    "select $$;$$, $a$ $$; $b$; $a$, 1 as a$b$;",
+    "select 1 -- ;\n\n + /* ; /* ; */ ; */ 1;",
+    "select name'\\';",
+    "create rule r as on insert to t do also (select 1; select 2);",
+    "create or replace function f() returns int BEGIN ATOMIC select case when true then 1 end as end; select 2; END;",
+    "create function begin() returns int return 1;",
+    "begin;",
+    "end;",
+  ];
+  const split = (sql, escapes) => statementsOf(sql, escapes).map(({ at, end }) => sql.slice(at, end));
+  expect(split(`; ${whole.join(" ")} ; -- the end`, false)).toEqual(whole);
+  for (const text of whole) {
+    // Postgres refuses to prepare more or less than one statement.
+    await client.query({ text, queryMode: "extended" });
+    for (let end = 1; end < text.length; end++)
+      expect(statementsOf(text.slice(0, end), false)).toMatchObject([{ awaits: expect.any(String) }]);
+  }
+  expect(split("select '\\';'; select 2;", true)).toEqual(["select '\\';';", "select 2;"]);
+});
+
+onTerminal("the prompt runs nothing but whole statements, and stops a paste at its first error", async () => {
+  const db = await database(`${T}; insert into t select generate_series(1, 4)`);
+  const app = project({ "handlers/h.ts": QUIET });
+  const dev = devOnTerminal(app, db);
+  const ids = () => db.column("select id from t order by id");
+  await dev.next(/Type SQL/);
+  await dev.type("delete from t\n\nwhere id = 1; select 6 * 7;\n", /DELETE \d[\s\S]*(42|error)/);
+  expect(await ids()).toEqual([2, 3, 4]);
+  await dev.next(new RegExp(`${db.name}@${new URL(db.url).host}/${db.name}=> `));
+
+  await dev.type("delete from t\n", /needs its ;[\s\S]*-> /);
+  await dev.type("\x03", /Dropped, and not run: delete from t/);
+  await dev.type("delete from t \\g\ndelete from t;\n", /command of psql[\s\S]*Not run: the 1 statement/);
+  await dev.type("select 1/0;\ndelete from t;\ndelete from t;", /Not run: the 2 statements/);
+  await dev.type("select 1/0; with x as (select)\n", /by zero[\s\S]*-> /);
+  await dev.type("delete from t;\n", /was not run[\s\S]*=> /);
+  await dev.type("begin; delete from t; select 1/0; commit; delete from t;\n", /Type rollback;[\s\S]*=!> /);
+  await dev.type(
+    "rollback; set standard_conforming_strings = off; select '\\'; delete from t; --';\n",
+    /SELECT 1/,
+  );
+
+  await dev.type("select pg_sleep(600);\n", /pg_sleep/);
+  const mine = "from pg_stat_activity where datname = current_database() and pid <> pg_backend_pid()";
+  await until(() => db.value(`select true ${mine} and wait_event = 'PgSleep'`));
+  await dev.type("\x03", /canceling statement[\s\S]*=> /);
+
+  await dev.type("begin; update t set v = 'cut';\n", /UPDATE 3[\s\S]*=\*> /);
+  await db.sql(`select pg_terminate_backend(pid) ${mine} and query like 'update t set%'`);
+  await dev.next(/lost its connection[\s\S]*=> /);
+  await dev.type("delete from t;\n", /was not run[\s\S]*=> /);
+
+  await dev.type("begin; delete from t;\n", /DELETE 3/);
+  app.write("handlers/h.ts", QUIET);
+  await dev.next(/transaction is open at the prompt[\s\S]*Watching/);
+  // The worker that exited has put the terminal back as it found it, where Ctrl-C would stop dev.
+  await dev.type("commit\n", /-\*> /);
+  await dev.type("\x03", /Dropped, and not run: commit[\s\S]*=\*> /);
+  await dev.type("commit\n\x04", /Dropped, and not run: commit\s+The open transaction was rolled back/);
+  await dev.type("\x03", /SIGINT/);
+  expect(await dev.exited).toMatchObject({ code: 0, output: expect.not.stringContaining("secret") });
+  expect(await ids()).toEqual([2, 3, 4]);
+});
+
+onTerminal("an error shows the user's line, and none of Rowcall's frames or the row's values", async () => {
+  const db = await database();
+  const app = project({
+    "lib/mail.ts": `export function send(): void {\n  throw new TypeError("no mail");\n}`,
+    "handlers/h.ts": `import { send } from "../lib/mail.ts";
+      export default { table: "t", retry: { attempts: 1 },
+        when: ({ row }) => row.v !== "when" || row.a.b,
+        handle({ row }, { db }) {
+          if (row.v === "throw") send();
+          if (row.v === "query") return db.query("insert into t values ($1)", [row.id]);
+          db.query("select nothing");
+        } };`,
+  });
+  const dev = devOnTerminal(app, db);
+  await dev.next(/Type SQL/);
+  const cases = [
+    [
+      "throw",
+      /^ +lib\/mail.ts:2:\d+\s+TypeError: no mail\s+at .*mail.ts:2.*\s+at .*\(handlers\/h.ts:5:\d+\)/,
+    ],
+    ["when", /^ +handlers\/h.ts:3:\d+\s+TypeError: Cannot read/],
+    ["query", /^ +handlers\/h.ts:6:\d+\s+duplicate key .*\(23505\)/],
+    ["unawaited", /^ +handlers\/h.ts:7:\d+\s+column "nothing" does not exist/],
+  ];
+  for (const [at, [v, expected]] of cases.entries()) {
+    await db.sql("insert into t values ($1, $2)", [918273640 + at, v]);
+    await dev.next(/(dead letter|missing await).*\r\n/);
+    expect(await dev.next(/[\s\S]*?=> /)).toMatch(expected);
+  }
+  await dev.type("\\q\n", /SIGINT/);
+  expect((await dev.exited).output).not.toMatch(/node:|node_modules|src\/core|91827364/);
+});
+
+test("an error's text cannot drive the terminal, even from a frame", () => {
+  let written = "";
+  const error = { message: "\x1b[2J", stack: "Error\n    at f (file:///app/%1b[3J.ts:1:2)" };
+  createLogger("info", { isTTY: true, write: (text) => (written += text) }).warn({ error }, "failed");
+  expect(written).toContain("    /app/\\u001b[3J.ts:1:2\n    \\u001b[2J\n");
+});
+
+test("the embedded database follows schema.sql, is seeded once, and loses data only to --reset", async () => {
+  const schema = (columns, more = "") =>
+    `create table t (\n  id serial primary key,\n  ${columns}\n);\ncreate index by_id on t (id);\n${more}`;
+  const app = project({
+    "handlers/h.ts": handlerFile(`table: "t", handle: ({ row }, { log }) => log.info("saw " + row.id)`),
+    "schema.sql": schema("v text"),
+    "seed.sql": "insert into t default values;\n\ninsert into t (id)\nvalues (null);",
+  });
+  const rows = () => embeddedRows(app, "select * from t order by id");
+  let dev = app.start("dev --no-types");
+  let next = reader(dev);
+  await next(/seed.sql:3: null value/);
+  app.write("seed.sql", "insert into t (id, v) values (100 + (select count(*) from t), 'kept')");
+  await next(/saw 100/);
+
+  app.write(
+    "schema.sql",
+    schema("v text,\n  n numeric(3, 1) default 7", "create index on t (n);\nselect '🙂🙂' a\n1"),
+  );
+  await next(/schema.sql:9: syntax error/);
+  app.write("schema.sql", schema("v text,\n  n numeric(3, 1) default 7", "create index on t (n);"));
+  await next(/schema.sql:4: added the column n to t/);
+  app.write("schema.sql", schema("w text,\n  n int default 7", "create index on t (n);"));
+  await next(/schema.sql:3: t has no column w.* rename .*schema.sql:4: .*column n is as it was.*Watching/s);
+  const kept = [{ id: 100, v: "kept", n: "7.0" }];
+  expect(await rows()).toEqual(kept);
+
+  expect(await app.run("dev --reset")).toMatchObject({ code: 1, stderr: expect.stringContaining("in use") });
+  await dev.stop();
+  dev = app.start("dev");
+  await dev.says(/Wrote the row types/);
+  expect(await rows()).toEqual(kept);
+  expect((await dev.stop()).output).not.toContain("schema.sql");
+
+  app.write("seed.sql", "insert into t (w) values ('fresh')");
+  dev = app.start("dev --reset --no-types");
+  next = reader(dev);
+  await next(/saw 1"/);
+  expect(await rows()).toEqual([{ id: 1, w: "fresh", n: 7 }]);
+  await dev.stop();
+
+  // An earlier version noted nothing of what it had run.
+  const { root } = JSON.parse(app.read(".rowcall/postgres.json"));
+  rmSync(resolve(app.dir, ".rowcall", root, "data/rowcall-dev.json"));
+  app.write("schema.sql", "create table if not exists t (id serial primary key, w text, n int, late text)");
+  await app.start("dev").says(/Wrote the row types/);
+  expect(await rows()).toEqual([{ id: 1, w: "fresh", n: 7, late: null }]);
+});
+
+test("a named database is named aloud and never reset, and --seed runs both files on it at each start", async () => {
+  const db = await database(`${T}; create table runs (file text)`);
+  const schema = `create table if not exists t (id int primary key, v text, old text, extra int);
+    alter table t drop column if exists old;
+    insert into runs values ('schema')`;
+  const app = project(
+    { "handlers/h.ts": QUIET, "schema.sql": schema, "seed.sql": "insert into runs values ('seed')" },
+    { DATABASE_URL: db.url },
+  );
+  const runs = () => db.column("select file from runs");
+  expect(await app.run("dev --reset")).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining("Nothing was deleted"),
+  });
+
+  const dev = app.start("dev --seed");
+  const next = reader(dev);
+  await next(/Wrote the row types/);
+  app.write("schema.sql", `-- Only a comment is new.\n${schema}`);
+  await next(/Watching/);
+  const { output } = await dev.stop();
+  expect(output).toContain(`${db.name}@${new URL(db.url).host}/${db.name}`);
+  expect(output).not.toContain("secret");
+  expect(output.match(/schema.sql:[^"]*/g)).toEqual([
+    "schema.sql:1: t has no column extra. To add it, run: alter table t add column extra int;",
+  ]);
+  expect(await runs()).toEqual(["schema", "seed"]);
+  app.start("dev --seed --no-types");
+  await expect.poll(runs).toEqual(["schema", "seed", "schema", "seed"]);
+});
+
+test("a save retries this worker's waiting events at once, and never uses up their attempts", async () => {
+  const db = await database();
+  const failing = (attempts) =>
+    handlerFile(
+      `table: "t", retry: { attempts: ${attempts}, backoffMs: 3_600_000 }, handle() { throw new Error("bug"); }`,
+    );
+  const app = project(
+    { "handlers/h.ts": failing(3), "handlers/last.ts": failing(2), "handlers/dead.ts": failing(1) },
+    { DATABASE_URL: db.url },
+  );
+  const retry = { backoffMs: 3_600_000 };
+  await db.start(
+    recorder({ name: "other", retry, handle: () => Promise.reject(new Error("theirs")) }).handler,
+  );
+  const attempts = (name) =>
+    db.column(
+      "select attempt from rowcall.failure join rowcall.handler h on h.id = handler_id where name = $1 order by at",
+      [name],
+    );
+  const dev = app.start("dev --no-types");
+  await dev.says(/Watching/);
+  await db.sql("insert into t values (1)");
+  await expect.poll(() => db.value("select count(*)::int from rowcall.failure")).toBe(4);
+
+  for (const expected of [
+    [1, 2],
+    [1, 2, 2],
+  ]) {
+    app.write("handlers/h.ts", failing(3));
+    await expect.poll(() => attempts("h"), { timeout: 15_000 }).toEqual(expected);
+  }
+  app.write("handlers/h.ts", QUIET);
+  await expect.poll(() => db.status()).toMatchObject({ pending: 0, dead: 0 });
+  expect(await Promise.all(["other", "last", "dead"].map(attempts))).toEqual([[1], [1], [1]]);
+  expect(dev.output).toMatch(/"h","msg":"Retrying 1 waiting event now/);
+  expect(dev.output).toMatch(/"last","msg":"Not retrying 1 waiting event/);
+  expect(dev.output).toContain("rowcall dead retry --handler dead");
+});
