@@ -102,7 +102,7 @@ onTerminal("the prompt runs nothing but whole statements, and stops a paste at i
   const dev = devOnTerminal(app, db);
   const ids = () => db.column("select id from t order by id");
   await dev.next(/Type SQL/);
-  await dev.type("delete from t\n\nwhere id = 1; select 6 * 7;\n", /DELETE \d[\s\S]*(42|error)/);
+  await dev.type("delete from t\n\nwhere id = 1; select 6 * 7;\n", /DELETE \d[\s\S]*?(SELECT 1|error)/);
   expect(await ids()).toEqual([2, 3, 4]);
   await dev.next(new RegExp(`${db.name}@${new URL(db.url).host}/${db.name}=> `));
 
