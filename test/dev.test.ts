@@ -260,7 +260,7 @@ test("a named database is named aloud and never reset, and --seed runs both file
   await expect.poll(runs).toEqual(["schema", "seed", "schema", "seed"]);
 });
 
-test("a save retries this worker's waiting events at once, and never uses up their attempts", async () => {
+test("a save retries this worker's waiting events at once, and more saves use up no more attempts", async () => {
   const db = await database();
   const failing = (attempts) =>
     handlerFile(
@@ -293,8 +293,43 @@ test("a save retries this worker's waiting events at once, and never uses up the
   }
   app.write("handlers/h.ts", QUIET);
   await expect.poll(() => db.status()).toMatchObject({ pending: 0, dead: 0 });
-  expect(await Promise.all(["other", "last", "dead"].map(attempts))).toEqual([[1], [1], [1]]);
+  expect(await Promise.all(["other", "last", "dead"].map(attempts))).toEqual([[1], [1, 2], [1]]);
   expect(dev.output).toMatch(/"h","msg":"Retrying 1 waiting event now/);
-  expect(dev.output).toMatch(/"last","msg":"Not retrying 1 waiting event/);
   expect(dev.output).toContain("rowcall dead retry --handler dead");
 });
+
+test.each(["commonjs", "module"])(
+  "dev reloads on any file that a handler imports, in a %s project",
+  async (type) => {
+    const db = await database();
+    const outside = project({ "package.json": JSON.stringify({ type }), "word.ts": "export const word = ;" });
+    const app = project({
+      "package.json": JSON.stringify({ type }),
+      "tsconfig.json": JSON.stringify({
+        compilerOptions: { paths: { shared: [join(outside.dir, "word.ts")] } },
+      }),
+      ".env.local": `DATABASE_URL=${db.url}\nWORD=a`,
+      "words.json": `{ "word": "b" }`,
+      "dist/word.js": `export const word = "c";`,
+      "handlers/h.ts": QUIET,
+    });
+    const dev = app.start("dev --no-types --admin-port 0 --env-file .env.local");
+    const next = reader(dev);
+    await next(/Watching/);
+    app.write(
+      "handlers/h.ts",
+      `import json from "../words.json"; import * as built from "../dist/word.js"; import { word } from "shared";
+     console.log("words:", process.env.WORD, json.word, built.word, word); ${QUIET}`,
+    );
+    await next(/did not start/);
+    for (const [save, words] of [
+      [() => outside.write("word.ts", `export const word = "d";`), "a b c d"],
+      [() => app.write("dist/word.js", `export const word = "C";`), "a b C d"],
+      [() => app.write("words.json", `{ "word": "B" }`), "a B C d"],
+      [() => app.write(".env.local", `DATABASE_URL=${db.url}\nWORD=A`), "A B C d"],
+    ]) {
+      save();
+      await next(new RegExp(`words: ${words}[^]*Watching`));
+    }
+  },
+);

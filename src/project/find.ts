@@ -1,7 +1,7 @@
 import { existsSync, readdirSync, readFileSync, realpathSync, statSync } from "node:fs";
 import { join, posix } from "node:path";
 import { RowcallError } from "../core/common/errors.ts";
-import { displayPath } from "./loader/files.ts";
+import { displayPath } from "../core/common/paths.ts";
 
 /** A source file in the handlers' folder or below it. */
 export interface SourceFile {

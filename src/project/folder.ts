@@ -1,9 +1,9 @@
 import { isObject } from "../core/common/check.ts";
 import { messageOf, RowcallError } from "../core/common/errors.ts";
+import { displayPath } from "../core/common/paths.ts";
 import type { Advice } from "../core/handler/built-in.ts";
 import { type ResolvedHandler, resolveHandler } from "../core/handler/resolve.ts";
 import { findSources, hasMainExport, isImported, makesHandler, type SourceFile } from "./find.ts";
-import { displayPath } from "./loader/files.ts";
 import { type Exports, importFile } from "./loader/import.ts";
 
 /** Handlers, and what was passed over in finding them. */

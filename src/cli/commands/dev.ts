@@ -4,13 +4,14 @@ import { resolve } from "node:path";
 import type { Command } from "commander";
 import { install } from "../../commands/install.ts";
 import { messageOf, RowcallError } from "../../core/common/errors.ts";
+import { displayPath } from "../../core/common/paths.ts";
 import { sleep } from "../../core/common/time.ts";
 import { EmbeddedPostgres, freePort } from "../../embedded/postgres.ts";
-import { displayPath } from "../../project/loader/files.ts";
 import { Child, DEV_VARIABLE } from "../dev/child.ts";
 import { databaseLabel } from "../dev/connection.ts";
 import { SqlPrompt } from "../dev/prompt.ts";
 import { SchemaAndSeed } from "../dev/schema-and-seed.ts";
+import { watchSources } from "../dev/watch.ts";
 import { type AdminFlags, adminSettings, withAdminFlags } from "../support/command.ts";
 import { print, printError } from "../support/output.ts";
 import {
@@ -21,7 +22,6 @@ import {
   type Settings,
 } from "../support/settings.ts";
 import { stopSignal } from "../support/signals.ts";
-import { watchSources } from "../support/watch.ts";
 import { defaultTypesFile, writeTypes } from "./types.ts";
 
 const DASHBOARD_PORT = 4100;
@@ -95,6 +95,7 @@ async function dev(flags: DevFlags): Promise<void> {
     await files?.runSchema();
     if (stopped.aborted) return true;
     child = new Child({ ...flags, adminPort }, env, {
+      imported: watcher.follow,
       printed: () => prompt?.terminal.redraw(),
       exited(crashed) {
         prompt?.terminal.reclaim();
@@ -111,12 +112,10 @@ async function dev(flags: DevFlags): Promise<void> {
     if (!started) log.error("The worker did not start. Fix the problem and save, and it will try again.");
   };
 
-  const firstStart = reload();
-  let queue: Promise<unknown> = firstStart;
   const roots = [".", ...(typeof settings.handlers === "string" ? [settings.handlers] : [])].map((path) =>
     resolve(path),
   );
-  const unwatch = watchSources(roots, (paths) => {
+  const watcher = watchSources(roots, (paths) => {
     queue = queue.then(async () => {
       files?.saved(paths);
       log.info("A file changed; reloading.");
@@ -127,7 +126,10 @@ async function dev(flags: DevFlags): Promise<void> {
       waitForFix(await reload());
     });
   });
+  for (const file of flags.envFile ?? []) watcher.follow(resolve(file));
 
+  const firstStart = reload();
+  let queue: Promise<unknown> = firstStart;
   const started = await firstStart;
   if (!started && !files && existsSync("schema.sql")) {
     printError("schema.sql and seed.sql are not run on a database that you name, unless you add --seed.");
@@ -141,7 +143,7 @@ async function dev(flags: DevFlags): Promise<void> {
   } else {
     process.exitCode = 1;
   }
-  unwatch();
+  watcher.close();
   await Promise.all([prompt?.done, child?.stop(), queue]);
   await embedded?.close();
 }

@@ -15,8 +15,8 @@ export function addRun(program: Command): void {
         { once, install, ...flags }: AdminFlags & { once?: boolean; install: boolean },
         command: Command,
       ) => {
+        const serveDev = joinDev();
         const settings = await settingsOf(command, process.stdout);
-        const serveDev = joinDev(settings);
         const signal = stopSignal(settings.logger);
         // Node would print all of the error's properties, and Postgres puts row values in those.
         process.on("uncaughtException", (error) => {
@@ -30,7 +30,7 @@ export function addRun(program: Command): void {
         try {
           if (once) return await runOnce(options);
           const worker = await launch(options, "startWorker", true);
-          serveDev?.(worker);
+          serveDev?.(worker, settings);
           if (process.connected) process.send?.("ready");
           await worker.done;
         } catch (error) {

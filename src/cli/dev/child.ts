@@ -7,8 +7,8 @@ import type { GlobalFlags } from "../support/settings.ts";
 /** Tells `rowcall run` that `dev` started it, as a channel does not: pm2 gives one too. It names dev's database. */
 export const DEV_VARIABLE = "ROWCALL_DEV_DATABASE";
 
-/** The child says that its worker is `ready`, or that it has `printed` over the prompt. `dev` asks it to `retry`. */
-export type Message = "ready" | "printed" | "retry";
+/** The child says that it is `ready`, has `printed` over the prompt, or has `imported` a file. `dev` asks it to `retry`. */
+export type Message = "ready" | "printed" | { imported: string } | "retry";
 
 /** Every flag that `dev` passes on. The URLs go in the environment instead, where `ps` does not show them. */
 function argumentsOf(flags: GlobalFlags & AdminFlags): string[] {
@@ -17,6 +17,7 @@ function argumentsOf(flags: GlobalFlags & AdminFlags): string[] {
     "--admin-host": flags.adminHost,
     "--handlers": flags.handlers,
     "--config": flags.config,
+    "--env-file": flags.envFile,
     "--log-level": flags.logLevel,
   };
   return Object.entries(passed).flatMap(([flag, given]) =>
@@ -26,6 +27,7 @@ function argumentsOf(flags: GlobalFlags & AdminFlags): string[] {
 
 interface Listeners {
   printed(): void;
+  imported(path: string): void;
   /** It has `crashed` if its worker had started and no one asked it to stop. */
   exited(crashed: boolean): void;
 }
@@ -51,6 +53,8 @@ export class Child {
       this.#process.on("message", (message: Message) => {
         if (message === "ready") resolve(true);
         if (message === "printed") on.printed();
+        if (typeof message === "object" && typeof message?.imported === "string")
+          on.imported(message.imported);
       });
       void this.#exited.then(() => resolve(false));
     });

@@ -9,19 +9,14 @@ export async function retryWaitingEvents(worker: WorkerCore): Promise<void> {
   for (const { handler, registration, logger } of worker.handlers.map(({ context }) => context)) {
     // A source waits for its provider, which no save can mend.
     if (isSourceHandler(handler.name)) continue;
-    const { due, left, dead } = await value<{ due: number; left: number; dead: number }>(
+    const { due, dead } = await value<{ due: number; dead: number }>(
       sql,
-      "select rowcall.retry_early($1, $2, $3)",
-      [registration.id, handler.attempts, workerId],
+      "select rowcall.retry_early($1, $2)",
+      [registration.id, workerId],
     );
     if (due > 0) {
       logger.info(`Retrying ${count(due, "waiting event")} now.`);
       worker.onWork();
-    }
-    if (left > 0) {
-      logger.info(
-        `Not retrying ${count(left, "waiting event")} early, since a failure would make a dead letter. Raise retry.attempts to allow it.`,
-      );
     }
     if (dead > 0) {
       logger.warn(

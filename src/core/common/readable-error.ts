@@ -1,5 +1,6 @@
-import { isAbsolute, relative } from "node:path";
+import { isAbsolute } from "node:path";
 import { fileURLToPath } from "node:url";
+import { displayPath, isPackageFile } from "./paths.ts";
 
 interface Frame {
   name: string | undefined;
@@ -34,10 +35,20 @@ function framesOf(stack: string): Frame[] {
 const ownRoot = (): string | undefined =>
   /^(.*\/)src\/core\/common\/[^/]+$/.exec(framesOf(new Error().stack ?? "")[0]?.file ?? "")?.[1];
 
-function placeOf({ file, position }: Frame): string {
-  const near = relative(process.cwd(), file);
-  return (near.startsWith("..") ? file : near) + position;
+/** The frames that are neither Node's nor those of Rowcall and its plumbing. */
+function withoutPlumbing(frames: Frame[]): Frame[] {
+  const root = ownRoot();
+  const isOwn = (file: string): boolean =>
+    !!root && ["src/", "handlers/"].some((folder) => file.startsWith(root + folder));
+  return frames.filter(({ file }) => !PLUMBING.test(file) && !isOwn(file));
 }
+
+const isUsers = ({ file }: Frame): boolean => !isPackageFile(file);
+const placeOf = ({ file, position }: Frame): string => displayPath(file) + position;
+
+/** The places in the user's own files that a stack passes through, innermost first. */
+export const usersPlaces = (stack: string): string[] =>
+  withoutPlumbing(framesOf(stack)).filter(isUsers).map(placeOf);
 
 /** An error as indented lines for a terminal: the user's file and line, the message, and the calls that led there. */
 export function readableError({
@@ -49,22 +60,15 @@ export function readableError({
   code?: unknown;
   stack?: string;
 }): string {
-  const root = ownRoot();
-  const isPlumbing = ({ file }: Frame): boolean =>
-    PLUMBING.test(file) || (!!root && ["src/", "handlers/"].some((folder) => file.startsWith(root + folder)));
   // A message may have lines that look like frames.
   const all = framesOf(stack.replace(message, ""));
-  const frames = all.filter((frame) => !isPlumbing(frame));
-  const first = frames.find(({ file }) => !file.includes("/node_modules/"));
+  const frames = withoutPlumbing(all);
+  const first = frames.find(isUsers);
   const kind = /^\w+Error\b/.exec(stack)?.[0];
   // With neither a code nor anyone else's frame, this may be a bug in Rowcall, and its frames are all there is to go on.
   const isBug = frames.length === 0 && !code && /^(Type|Range|Reference)Error$/.test(kind ?? "");
   // Of a library's frames, the one that threw is enough.
-  const calls = first
-    ? frames.filter((frame, at) => at === 0 || !frame.file.includes("/node_modules/"))
-    : isBug
-      ? all
-      : frames;
+  const calls = first ? frames.filter((frame, at) => at === 0 || isUsers(frame)) : isBug ? all : frames;
   const lines = [
     ...(first ? [placeOf(first)] : []),
     ...`${kind ? `${kind}: ` : ""}${message}${code ? ` (${code})` : ""}`.split("\n"),

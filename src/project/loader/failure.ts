@@ -1,7 +1,6 @@
-import { fileURLToPath } from "node:url";
 import { codeOf, messageOf, RowcallError } from "../../core/common/errors.ts";
-import { displayPath, isPackageFile } from "./files.ts";
-import { ownFile } from "./own-package.ts";
+import { displayPath } from "../../core/common/paths.ts";
+import { usersPlaces } from "../../core/common/readable-error.ts";
 
 /** The likely cause of an error that does not name it. */
 const HINTS: [RegExp, string][] = [
@@ -37,16 +36,11 @@ export function reasonOf(error: unknown): string {
     .trim();
 }
 
-/** Where an error was thrown in the project's own files, innermost first. */
+/** The lines in the project's own files that led to an error, innermost first. */
 function places(error: unknown): string[] {
-  const stack = String((error as Error | undefined)?.stack);
-  const frames = [
-    ...stack.matchAll(/^(?:\s+at (?:.*? \(|async )?)?((?:file:|\/|\w:\\).*?):(\d+)(?::\d+\)?)?$/gm),
-  ];
-  const own = frames
-    .map(([, file = "", line]) => ({ path: file.startsWith("file:") ? fileURLToPath(file) : file, line }))
-    .filter(({ path }) => !isPackageFile(path) && !path.startsWith(ownFile("dist")));
-  return [...new Set(own.map(({ path, line }) => `${displayPath(path)}:${line}`))];
+  // An import that cannot be linked has no frame, but a first line that says where it is.
+  const stack = String((error as Error | undefined)?.stack).replace(/^(\S+:\d+)\n/, "    at $1:0\n");
+  return [...new Set(usersPlaces(stack).map((place) => place.replace(/:\d+$/, "")))];
 }
 
 /** Says which of the user's files is at fault, which is often not the one that was asked for. */

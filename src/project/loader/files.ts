@@ -1,15 +1,6 @@
 import { existsSync, readFileSync } from "node:fs";
-import { dirname, join, relative } from "node:path";
+import { dirname, join } from "node:path";
 import { pathToFileURL } from "node:url";
-
-/** A path as the user would type it. */
-export function displayPath(path: string): string {
-  const near = relative(process.cwd(), path);
-  return near.startsWith("..") ? path : near || ".";
-}
-
-/** Whether a path or a file URL is in an installed package. */
-export const isPackageFile = (path: string): boolean => /[/\\]node_modules[/\\]/.test(path);
 
 /** Whether Node runs a file as an ES module, by its extension or else by the nearest package.json. */
 export function isEsm(path: string): boolean {

@@ -2,7 +2,7 @@
 import type { LoadFnOutput, LoadHookContext, ResolveHookContext } from "node:module";
 import { fileURLToPath, pathToFileURL } from "node:url";
 import type { MessagePort } from "node:worker_threads";
-import { isPackageFile } from "./files.ts";
+import { isPackageFile } from "../../core/common/paths.ts";
 
 export interface HookData {
   entryPoints: Record<string, string>;

@@ -1,9 +1,10 @@
 import { createRequire } from "node:module";
 import { checkOptions, isObject, oneOf } from "../../core/common/check.ts";
 import { codeOf, messageOf } from "../../core/common/errors.ts";
+import { displayPath } from "../../core/common/paths.ts";
 import type { Advice } from "../../core/handler/built-in.ts";
 import { importFailed, reasonOf } from "./failure.ts";
-import { displayPath, importNatively, isEsm } from "./files.ts";
+import { importNatively, isEsm } from "./files.ts";
 import { noteCached, noteImport } from "./imported.ts";
 import { ownFile } from "./own-package.ts";
 import { testRunner } from "./test-runners.ts";

@@ -1,6 +1,6 @@
 import { createRequire } from "node:module";
 import { isAbsolute, resolve } from "node:path";
-import { isPackageFile } from "./files.ts";
+import { isPackageFile } from "../../core/common/paths.ts";
 
 const seen = new Set<string>();
 let listener: ((path: string) => void) | undefined;
