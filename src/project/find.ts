@@ -13,7 +13,7 @@ export interface SourceFile {
   text: string;
 }
 
-const SOURCE = /\.([cm]?[jt]s|[jt]sx)$/;
+export const SOURCE = /\.([cm]?[jt]s|[jt]sx)$/;
 const HIDDEN = /^[_.]|^node_modules$|\.d\.([^.]+\.)?[cm]?ts$/;
 const TEST = /\.(test|spec)\./;
 
@@ -71,9 +71,11 @@ export const hasMainExport = ({ text }: SourceFile): boolean =>
     text,
   );
 
-export const makesHandler = ({ text }: SourceFile): boolean =>
-  /\bdefineHandler\b|["']rowcall\/handlers["']/.test(text) ||
-  (/\btable\s*:/.test(text) && /\bhandle(Batch)?\b/.test(text));
+/** Other frameworks have a `defineHandler` too. */
+export const makesHandler = ({ text }: Pick<SourceFile, "text">): boolean =>
+  (/\bdefineHandler\b/.test(text) && /["']rowcall["']/.test(text)) ||
+  /["']rowcall\/handlers["']/.test(text) ||
+  (/\btable\s*:/.test(text) && /\bhandle(Batch)?\s*[(:,]/.test(text));
 
 /** Whether another of these files, and not just a test, imports a path that ends as this one's does. */
 export function isImported(file: SourceFile, among: readonly SourceFile[]): boolean {

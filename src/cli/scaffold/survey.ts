@@ -2,9 +2,9 @@
 // the application's files could start its server.
 import { existsSync, readdirSync, readFileSync, statSync } from "node:fs";
 import { dirname, join, normalize, resolve } from "node:path";
+import { makesHandler, SOURCE } from "../../project/find.ts";
 import { isFile } from "../support/env.ts";
 
-const SOURCE = /\.[cm]?[jt]sx?$/;
 const SKIPPED = /^\.|^(node_modules|dist|build|coverage)$|\.d\.ts$/;
 
 export const textOf = (path: string): string => (isFile(path) ? readFileSync(path, "utf8") : "");
@@ -27,13 +27,7 @@ function filesIn(folder: string, depth: number): string[] {
   }
 }
 
-function isHandler(path: string): boolean {
-  const code = SOURCE.test(path) ? codeOf(path) : "";
-  return (
-    (/\bdefineHandler\b|["']rowcall\/handlers["']/.test(code) && /["']rowcall["'/]/.test(code)) ||
-    (/\btable\s*:/.test(code) && /\bhandle(Batch)?\s*[(:,]/.test(code))
-  );
-}
+const isHandler = (path: string): boolean => SOURCE.test(path) && makesHandler({ text: codeOf(path) });
 
 /** Whose files a folder holds. */
 export function ownerOf(folder: string): "nobody" | "rowcall" | "application" {
