@@ -1,6 +1,5 @@
 import { once } from "node:events";
-import type pg from "pg";
-import pgListen from "pg-listen";
+import pg from "pg";
 import { codeOf, ignore, messageOf, RowcallError } from "../common/errors.ts";
 import { sleep, within } from "../common/time.ts";
 import type { WorkerContext } from "../context.ts";
@@ -11,11 +10,9 @@ import { CHANNEL, listenConnection } from "./channel.ts";
 const PROBE_EVERY_MS = 10_000;
 const PROBE_WAIT_MS = 5000;
 
-const createSubscriber = pgListen.default ?? pgListen;
-
 type Listening = Pick<WorkerContext, "database" | "sql" | "config" | "workerId" | "stopping">;
 
-/** A listener is always idle, and pg-listen runs no SQL of ours, so a limit on idleness is lifted at the login. */
+/** A listener is always idle, so a limit on idleness is lifted at the login. */
 async function loginOptions(
   { database, sql, config }: Listening,
   { options }: pg.ClientConfig,
@@ -41,22 +38,21 @@ export async function listen(
   const { config, destroy } = listenConnection(context, "listener");
   const options = await loginOptions(context, config);
   if (stopping.aborted) return new RowcallError("listen_lost", "The worker is stopping.");
-  // Reconnecting is left to the caller: pg-listen's own attempts cannot be stopped once they have begun.
-  const subscriber = createSubscriber(
-    { ...config, options },
-    { retryLimit: 1, paranoidChecking: false, parse: String },
-  );
+  const client = new pg.Client({ ...config, options, keepAlive: true });
   const broken = new AbortController();
   let cause: unknown;
   const end = (): void => {
     broken.abort();
-    subscriber.close().catch(ignore);
+    client.end().catch(ignore);
     destroy();
   };
   stopping.addEventListener("abort", end);
-  subscriber.events.on("error", end);
-  subscriber.events.on("notification", ({ channel, payload, processId }) => {
-    if (channel === CHANNEL) onNotification(payload, processId);
+  client.on("error", end);
+  const probeChannel = `${CHANNEL}_${workerId}`;
+  let onProbe = ignore;
+  client.on("notification", ({ channel, payload, processId }) => {
+    if (channel === CHANNEL) onNotification(payload || undefined, processId);
+    else if (channel === probeChannel) onProbe();
   });
 
   // pg never settles what it is doing when it is told to end.
@@ -65,12 +61,15 @@ export async function listen(
     cause ??= error;
     return false;
   };
-  const works = (step: Promise<unknown> | undefined): Promise<boolean | undefined> =>
-    within(PROBE_WAIT_MS, Promise.race([step?.then(() => true, failed), ended]));
-  const probeChannel = `${CHANNEL}_${workerId}`;
+  const works = (step: Promise<unknown>): Promise<boolean | undefined> =>
+    within(PROBE_WAIT_MS, Promise.race([step.then(() => true, failed), ended]));
+  const listenTo = (channel: string): Promise<boolean | undefined> =>
+    works(client.query(`listen ${pg.escapeIdentifier(channel)}`));
   let deaf = false;
   const probe = async (): Promise<boolean> => {
-    const heard = new Promise((resolve) => subscriber.notifications.once(probeChannel, resolve));
+    const heard = new Promise<void>((resolve) => {
+      onProbe = resolve;
+    });
     if (!(await works(sql.rows("select pg_notify($1, '')", [probeChannel])))) return false;
     const answer = await works(heard);
     deaf = answer === undefined;
@@ -78,12 +77,8 @@ export async function listen(
   };
 
   try {
-    await Promise.race([subscriber.connect(), ended]);
-    if (
-      (await works(subscriber.listenTo(probeChannel))) &&
-      (await probe()) &&
-      (await works(subscriber.listenTo(CHANNEL)))
-    ) {
+    await Promise.race([client.connect(), ended]);
+    if ((await listenTo(probeChannel)) && (await probe()) && (await listenTo(CHANNEL))) {
       onLive();
       do await sleep(PROBE_EVERY_MS, broken.signal);
       while (!broken.signal.aborted && (await probe()));
