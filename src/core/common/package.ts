@@ -1,4 +1,5 @@
-import { createRequire } from "node:module";
+// A bundle's banner often declares `createRequire`, which a named import would declare again.
+import Module from "node:module";
 import { dirname } from "node:path";
 import { RowcallError } from "./errors.ts";
 
@@ -7,7 +8,7 @@ export { VERSION } from "./manifest.ts";
 /** The folder that holds package.json and templates/. A bundle has none, so call it only once a file is needed. */
 export function packageRoot(): string {
   try {
-    return dirname(createRequire(import.meta.url).resolve("rowcall/package.json"));
+    return dirname(Module.createRequire(import.meta.url).resolve("rowcall/package.json"));
   } catch (cause) {
     throw new RowcallError(
       "bundled",
