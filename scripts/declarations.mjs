@@ -29,7 +29,6 @@ const kept = [...reachable(() => true)].map((file) => [posix.join(ROOT, file), r
 rmSync(ROOT, { recursive: true });
 for (const [path, text] of kept) {
   mkdirSync(posix.dirname(path), { recursive: true });
-  // Without `esModuleInterop`, pg's types have no default export.
-  writeFileSync(path, text.replace(/^import (?:type )?pg from "pg"/m, 'import type * as pg from "pg"'));
+  writeFileSync(path, text);
 }
 writeFileSync(posix.join(ROOT, "package.json"), '{ "type": "commonjs" }\n');
