@@ -50,6 +50,14 @@ const tarball = () =>
 const installTool = (tool) =>
   once(tool, (dir, npm) => npm("install", "--prefix", dir, `${tool}@${TOOLS[tool]}`));
 
+/** The path of the first Node that package.json allows. It cannot require an ES module. */
+export const oldestNode = () =>
+  once("node", async (dir, npm) => {
+    const name = `node-${process.platform}-${process.arch}`;
+    await npm("install", "--prefix", dir, `${name}@${MANIFEST.engines.node.replace(">=", "")}.0.0`);
+    return join(dir, "node_modules", name, "bin/node");
+  });
+
 /** Packages to install, at the versions that this repository has. */
 export const pinned = (...names) =>
   names

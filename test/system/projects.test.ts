@@ -7,7 +7,7 @@ import { stripVTControlCharacters } from "node:util";
 import { expect, onTestFinished, test } from "vitest";
 import { RELEASE } from "../../src/core/install/release.ts";
 import { database } from "../support/database.ts";
-import { application, blocksIn, pinned } from "../support/packed.ts";
+import { application, blocksIn, oldestNode, pinned } from "../support/packed.ts";
 import { filesIn, ROOT } from "../support/project.ts";
 import { stripeAccount, twilioAccount } from "../support/sources.ts";
 
@@ -44,7 +44,7 @@ async function seeDev(app, rowcall) {
 /** A folder with one file from a project, and nothing else. */
 const alone = (app, path) => application({ [path]: app.read(path) });
 
-test("npm, CommonJS and TypeScript 5: every entry point has its types, and loads without require(esm)", async () => {
+test("npm, CommonJS and TypeScript 5: every entry point has its types, and loads on the oldest Node", async () => {
   const db = await database(USERS);
   const app = application({ ...WORKER, "src/check.ts": fixture("check.ts") }, { DATABASE_URL: db.url });
   await app.sh(`npm install rowcall ${TYPESCRIPT_5} ${pinned("stripe", "twilio")}`);
@@ -61,7 +61,7 @@ test("npm, CommonJS and TypeScript 5: every entry point has its types, and loads
   await app.sh(`${tsc} --noEmit --skipLibCheck --module node16`);
   await app.sh(`${tsc} --noEmit --skipLibCheck --module esnext --moduleResolution bundler`);
 
-  const oldNode = process.features.require_module ? "node --no-experimental-require-module" : "node";
+  const oldNode = await oldestNode();
   await app.sh(`${oldNode} out/check.js; ${oldNode} out/sdks.js`);
   await seeWelcome(app, `${oldNode} out/worker.js`);
   // A Node that can require an ES module has no need of a second copy.
@@ -145,7 +145,7 @@ test("a minified bundle has the SQL, retries, the dashboard, metrics, both sourc
     const db = await database(`${USERS} alter table users add stripe_id text;
       create table outbox (id int primary key, "to" text, body text, sid text, send_started_at timestamptz)`);
     const [{ api: stripe }, { api: twilio }] = [await stripeAccount(), await twilioAccount()];
-    const worker = await alone(app, bundle).start(`node ${bundle}`, {
+    const worker = await alone(app, bundle).start(`${await oldestNode()} ${bundle}`, {
       DATABASE_URL: db.url,
       SERVICES: JSON.stringify({
         stripe: [stripe.secretKey, stripe.clientOptions],

@@ -94,7 +94,9 @@ export async function serve(
   return {
     url: `http://${shown}:${bound.port}`,
     async close() {
-      const closed = once(server.close(), "close");
+      // Early versions of Node 20 do not return the server from `close`.
+      const closed = once(server, "close");
+      server.close();
       const timer = setTimeout(() => server.closeAllConnections(), 2000);
       await closed;
       clearTimeout(timer);

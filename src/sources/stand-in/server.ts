@@ -74,7 +74,8 @@ export abstract class StandIn {
   async close(): Promise<void> {
     const server = this.#server;
     if (!server?.listening) return;
-    const closed = once(server.close(), "close");
+    const closed = once(server, "close");
+    server.close();
     server.closeAllConnections();
     await closed;
   }
