@@ -31,11 +31,12 @@ export default defineConfig({
           ...common,
           name: "main",
           include: ["test/**/*.test.ts", "examples/*/*.test.ts"],
-          exclude: ["test/system/**", "test/databases/**", "test/providers/**"],
+          exclude: ["test/system/**", "test/databases/**", "test/providers/**", "test/application/**"],
         },
       },
       { test: { ...common, name: "databases", include: ["test/databases/*.test.ts"] } },
       { test: { ...common, name: "providers", include: ["test/providers/*.test.ts"] } },
+      { test: { ...common, name: "application", include: ["test/application/*.test.ts"] } },
       // These need programs beyond npm, the npm registry, or minutes of real time.
       { test: { ...common, name: "system", include: ["test/system/**/*.test.ts"], testTimeout: 600_000 } },
     ],

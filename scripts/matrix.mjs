@@ -9,7 +9,7 @@ import { fileURLToPath } from "node:url";
 const root = fileURLToPath(new URL("..", import.meta.url));
 const platform = `${process.platform}-${process.arch}`;
 
-const SUITES = [["test"], ["test:databases"], ["test:providers"]];
+const SUITES = [["test"], ["test:databases"], ["test:providers"], ["test:application"]];
 const CORE = ["capture", "cursor", "order", "queue", "handlers", "control", "faults"];
 
 const COMBINATIONS = {
@@ -18,8 +18,8 @@ const COMBINATIONS = {
     postgres: "node_modules/postgres-14/native",
   },
   "Postgres 18": { packages: [] },
-  "Node 24 with graphile-worker 0.18": {
-    packages: [`node-${platform}@24`, "graphile-worker@0.18"],
+  "Node 24": {
+    packages: [`node-${platform}@24`],
     bin: `node_modules/node-${platform}/bin`,
   },
   "The awkward database": {

@@ -22,11 +22,13 @@ const only = (files, pattern) =>
 
 test("the README's handler runs in the program from Getting started", async () => {
   const db = await database(read("templates/schema.sql"));
-  const app = withPackages(project({ ...filesIn("README.md"), ...filesIn("docs/getting-started.md") }));
-  const worker = launch(process.execPath, [join(ROOT, "node_modules/jiti/lib/jiti-cli.mjs"), "worker.ts"], {
-    cwd: app.dir,
-    env: { DATABASE_URL: db.url },
-  });
+  const files = { ...filesIn("README.md"), ...filesIn("docs/getting-started.md") };
+  // As `npm init -y` leaves it.
+  const app = withPackages(
+    project({ ...files, "package.json": '{ "type": "commonjs" }', ".env": `DATABASE_URL=${db.url}` }),
+  );
+  const command = /npx tsx (.*)/.exec(read("docs/getting-started.md"))[1].split(" ");
+  const worker = launch(join(ROOT, "node_modules/.bin/tsx"), command, { cwd: app.dir });
   await worker.says(/Watching/);
   await db.sql("insert into users (email) values ('ada@example.com')");
   await worker.says(/welcome, ada@example.com/);
@@ -34,7 +36,8 @@ test("the README's handler runs in the program from Getting started", async () =
 });
 
 test("the docs' TypeScript compiles", async () => {
-  const files = PAGES.flatMap((page) =>
+  // That page's samples need other frameworks. test/system compiles them in projects that have those.
+  const files = PAGES.filter((page) => page !== "docs/your-application.md").flatMap((page) =>
     Object.entries(only(filesIn(page), /\.ts$/)).map(([path, code]) => [`${page}/${path}`, code]),
   );
   expect(files.length).toBeGreaterThan(12);

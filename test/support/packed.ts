@@ -5,7 +5,12 @@ import { tmpdir } from "node:os";
 import { delimiter, join } from "node:path";
 import { promisify } from "node:util";
 import { afterAll, expect } from "vitest";
+import { database } from "./database.ts";
 import { launch, project, ROOT } from "./project.ts";
+
+export const PAGE = "docs/your-application.md";
+export const USERS = readFileSync(join(ROOT, "templates/schema.sql"), "utf8");
+export const TYPESCRIPT_5 = "typescript@5.9.3";
 
 const MANIFEST = JSON.parse(readFileSync(join(ROOT, "package.json"), "utf8"));
 const TOOLS = { pnpm: "12.29.0", bun: "1.5.0" };
@@ -92,9 +97,21 @@ export function application(files = {}, env = {}) {
 
 /** The text of each code block in a language, from a page's heading to its next one. */
 export function blocksIn(page, heading, language = "sh") {
-  const sections = readFileSync(join(ROOT, page), "utf8").split(/^#{2,} /m);
+  const sections = readFileSync(join(ROOT, page), "utf8").split(/^#+ /m);
   const section = sections.find((text) => text.startsWith(`${heading}\n`)) ?? "";
   const blocks = [...section.matchAll(new RegExp(`\`\`\`${language}\n([^]*?)\`\`\``, "g"))];
   if (blocks.length === 0) throw new Error(`${page} has no ${language} block under "${heading}".`);
   return blocks.map(([, code]) => code);
+}
+
+/** Runs a worker on a new database until its handler has welcomed a user, and gives its output. */
+export async function seeWelcome(app, command, code = 0) {
+  const db = await database(USERS);
+  const worker = await app.start(command, { DATABASE_URL: db.url });
+  await Promise.race([worker.says(/Watching/), worker.exited]);
+  expect(worker.output).toContain("Watching");
+  await db.sql("insert into users (email) values ('ada@example.com')");
+  await worker.says(/welcome, ada@example.com/);
+  expect(await worker.stop()).toMatchObject({ code, stderr: "" });
+  return worker.output;
 }

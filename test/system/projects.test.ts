@@ -7,31 +7,26 @@ import { stripVTControlCharacters } from "node:util";
 import { expect, onTestFinished, test } from "vitest";
 import { RELEASE } from "../../src/core/install/release.ts";
 import { database } from "../support/database.ts";
-import { application, blocksIn, oldestNode, pinned } from "../support/packed.ts";
+import {
+  application,
+  blocksIn,
+  oldestNode,
+  PAGE,
+  pinned,
+  seeWelcome,
+  TYPESCRIPT_5,
+  USERS,
+} from "../support/packed.ts";
 import { filesIn, ROOT } from "../support/project.ts";
 import { stripeAccount, twilioAccount } from "../support/sources.ts";
 
-const PAGE = "docs/your-application.md";
 const WORKER = { "src/worker.ts": filesIn(PAGE)["src/worker.ts"] };
-const USERS = readFileSync(join(ROOT, "templates/schema.sql"), "utf8");
-const TYPESCRIPT_5 = "typescript@5.9.3";
 const [WITH_PNPM] = blocksIn(PAGE, "pnpm");
 const [WITH_BUN] = blocksIn(PAGE, "Bun");
 const [WITHOUT_POSTGRES] = blocksIn(PAGE, "Without the embedded Postgres");
 const BUNDLING = blocksIn(PAGE, "Bundling");
 
 const fixture = (name) => readFileSync(new URL(`projects/${name}`, import.meta.url), "utf8");
-
-/** Runs a worker on a new database, until its handler has welcomed a user. */
-async function seeWelcome(app, command) {
-  const db = await database(USERS);
-  const worker = await app.start(command, { DATABASE_URL: db.url });
-  await Promise.race([worker.says(/Watching/), worker.exited]);
-  expect(worker.output).toContain("Watching");
-  await db.sql("insert into users (email) values ('ada@example.com')");
-  await worker.says(/welcome, ada@example.com/);
-  expect(await worker.stop()).toMatchObject({ code: 0, stderr: "" });
-}
 
 /** Scaffolds a project, and runs it on the embedded Postgres. */
 async function seeDev(app, rowcall) {

@@ -1,4 +1,4 @@
-import { createRequire } from "node:module";
+import Module from "node:module";
 import { checkOptions, isObject, oneOf } from "../../core/common/check.ts";
 import { codeOf, messageOf } from "../../core/common/errors.ts";
 import { displayPath } from "../../core/common/paths.ts";
@@ -35,7 +35,7 @@ function prefersJiti(): boolean {
   const [asked, main] = [process.env.ROWCALL_LOADER || undefined, process.argv[1]];
   checkOptions({ ROWCALL_LOADER: asked }, { ROWCALL_LOADER: oneOf("tsx", "jiti") }, "The environment");
   if (asked) return asked === "jiti";
-  return main !== undefined && main in createRequire(ownFile("package.json")).cache && isEsm(main);
+  return main !== undefined && main in Module.createRequire(ownFile("package.json")).cache && isEsm(main);
 }
 
 const isUnresolved = (error: unknown): boolean => /MODULE_NOT_FOUND$/.test(codeOf(error) ?? "");

@@ -1,4 +1,4 @@
-import { createRequire } from "node:module";
+import Module from "node:module";
 import { isAbsolute, resolve } from "node:path";
 import { isPackageFile } from "../../core/common/paths.ts";
 
@@ -19,7 +19,7 @@ export function noteImport(path: string): void {
 export function noteRequire(specifier: string, from: string): void {
   if (!listener || isPackageFile(from)) return;
   try {
-    noteImport(createRequire(from).resolve(specifier));
+    noteImport(Module.createRequire(from).resolve(specifier));
   } catch {
     // The require itself will say what is wrong.
   }
@@ -27,5 +27,5 @@ export function noteRequire(specifier: string, from: string): void {
 
 /** For the loaders that have no hooks, but keep their modules in Node's cache. */
 export function noteCached(): void {
-  if (listener) Object.keys(createRequire(resolve("package.json")).cache).forEach(noteImport);
+  if (listener) Object.keys(Module.createRequire(resolve("package.json")).cache).forEach(noteImport);
 }

@@ -1,5 +1,5 @@
 import { EventEmitter } from "node:events";
-import { createRequire } from "node:module";
+import Module from "node:module";
 import { codeOf } from "../../core/common/errors.ts";
 import { importNatively } from "./files.ts";
 
@@ -26,7 +26,7 @@ const JEST: TestRunner = {
   async load(path) {
     try {
       // Jest has replaced createRequire, and import().
-      return createRequire(path)(path);
+      return Module.createRequire(path)(path);
     } catch (error) {
       if (codeOf(error) !== "ERR_REQUIRE_ESM") throw error;
       return importNatively(path);

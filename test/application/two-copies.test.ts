@@ -1,12 +1,12 @@
 // A process can have two copies of the package, as when the CLI's is ES modules and a handler's is CommonJS.
 import { createRequire } from "node:module";
 import { expect, test } from "vitest";
-import * as esModules from "../src/index.ts";
-import { database, until } from "./support/database.ts";
-import { stripeAccount, syncing, twilioAccount } from "./support/sources.ts";
-import { USERS } from "./support/two-way.ts";
+import * as esModules from "../../src/index.ts";
+import { database, until } from "../support/database.ts";
+import { stripeAccount, syncing, twilioAccount } from "../support/sources.ts";
+import { USERS } from "../support/two-way.ts";
 
-const commonJs = (entry) => createRequire(import.meta.url)(`../dist/commonjs/${entry}.cjs`);
+const commonJs = (entry) => createRequire(import.meta.url)(`../../dist/commonjs/${entry}.cjs`);
 const [own, other] = [{ ...esModules }, commonJs("index")];
 
 const ERRORS = {

@@ -1,7 +1,7 @@
 // Where the CLI finds its database, and what it says when that is not where the user thinks.
 import { expect, test } from "vitest";
-import { database, withUrl } from "./support/database.ts";
-import { handlerFile, project } from "./support/project.ts";
+import { database, withUrl } from "../support/database.ts";
+import { handlerFile, project } from "../support/project.ts";
 
 const HANDLER = {
   "handlers/h.ts": handlerFile(`table: "public.t", handle() {}`),

@@ -2,8 +2,8 @@
 import { readdirSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { database } from "./support/database.ts";
-import { handlerFile, project, typeCheck, withPackages } from "./support/project.ts";
+import { database } from "../support/database.ts";
+import { handlerFile, project, typeCheck, withPackages } from "../support/project.ts";
 
 const USERS = "create table users (id int primary key, email text)";
 const ROUTE = `import { mutate } from "rowcall"; console.log("the route was imported"); export default () => mutate;`;

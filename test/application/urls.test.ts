@@ -1,8 +1,8 @@
 // Database URLs that were written for an ORM or another driver.
 import pg from "pg";
 import { expect, onTestFinished, test } from "vitest";
-import { doctor, install, runOnce } from "../src/index.ts";
-import { database, recorder, withUrl } from "./support/database.ts";
+import { doctor, install, runOnce } from "../../src/index.ts";
+import { database, recorder, withUrl } from "../support/database.ts";
 
 const TENANT = `create table t (id int primary key, v text); create schema tenant; create schema "Shop";
   create table tenant.t (like t); create table "Shop".orders (id int)`;

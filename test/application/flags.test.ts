@@ -2,10 +2,10 @@
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { program } from "../src/cli/program.ts";
-import * as rowcall from "../src/index.ts";
-import { database, recorder, T } from "./support/database.ts";
-import { ROOT } from "./support/project.ts";
+import { program } from "../../src/cli/program.ts";
+import * as rowcall from "../../src/index.ts";
+import { database, recorder, T } from "../support/database.ts";
+import { ROOT } from "../support/project.ts";
 
 const PAGE = readFileSync(join(ROOT, "docs/reference.md"), "utf8");
 const rowsUnder = (heading) =>

@@ -2,8 +2,8 @@
 import { symlinkSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { database } from "./support/database.ts";
-import { handlerFile, launch, project, ROOT, withPackages } from "./support/project.ts";
+import { database } from "../support/database.ts";
+import { handlerFile, launch, project, ROOT, withPackages } from "../support/project.ts";
 
 const TSX = join(ROOT, "node_modules/tsx/dist/cli.mjs");
 const TYPES = ["commonjs", "module"];

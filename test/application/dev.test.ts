@@ -4,11 +4,11 @@ import { join, resolve } from "node:path";
 import { stripVTControlCharacters } from "node:util";
 import pg from "pg";
 import { expect, test } from "vitest";
-import { statementsOf } from "../src/cli/dev/statements.ts";
-import { createLogger } from "../src/core/common/logger.ts";
-import { runningUrl } from "../src/embedded/postgres.ts";
-import { database, recorder, T, until } from "./support/database.ts";
-import { CLI, handlerFile, launch, project } from "./support/project.ts";
+import { statementsOf } from "../../src/cli/dev/statements.ts";
+import { createLogger } from "../../src/core/common/logger.ts";
+import { runningUrl } from "../../src/embedded/postgres.ts";
+import { database, recorder, T, until } from "../support/database.ts";
+import { CLI, handlerFile, launch, project } from "../support/project.ts";
 
 const json = ({ stdout }) => JSON.parse(stdout);
 const QUIET = handlerFile(`table: "t", handle() {}`);
