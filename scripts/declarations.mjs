@@ -10,22 +10,25 @@ const importsOf = (file) =>
   [...read(file).matchAll(/(?:from |import[ (]|module )"(\.[^"]+)\.ts"/g)].map(([, path]) =>
     posix.join(posix.dirname(file), `${path}.d.ts`),
   );
-/** Stripe's SDK has types for each kind of module, and the one's client does not fit the other's. */
-const usesStripe = (file) => read(file).includes('from "stripe"');
 
-function reachable(goesOn) {
-  const files = new Set(ENTRIES.map(({ types }) => posix.relative(ROOT, types.require)));
+function reachable(from, goesOn = () => true) {
+  const files = new Set(from);
   for (const file of files) if (goesOn(file)) for (const imported of importsOf(file)) files.add(imported);
-  return files;
+  return [...files];
 }
 
-for (const file of reachable(usesStripe)) {
+const entries = ENTRIES.map(({ types }) => posix.relative(ROOT, types.require));
+/** Stripe's SDK has types for each kind of module, and the one's client does not fit the other's. */
+const usesStripe = (file) => reachable([file]).some((other) => read(other).includes('from "stripe"'));
+
+for (const file of reachable(entries, usesStripe)) {
   const path = posix.join("dist", file);
   const original = posix.relative(posix.dirname(path), posix.join(ROOT, file)).replace(/\.d\.ts$/, ".js");
+  mkdirSync(posix.dirname(path), { recursive: true });
   writeFileSync(path, usesStripe(file) ? read(file) : `export * from "${original}";\n`);
 }
 
-const kept = [...reachable(() => true)].map((file) => [posix.join(ROOT, file), read(file)]);
+const kept = reachable(entries).map((file) => [posix.join(ROOT, file), read(file)]);
 rmSync(ROOT, { recursive: true });
 for (const [path, text] of kept) {
   mkdirSync(posix.dirname(path), { recursive: true });
