@@ -1,5 +1,5 @@
 import { existsSync, readdirSync, readFileSync, realpathSync, statSync } from "node:fs";
-import { join, posix } from "node:path";
+import { basename, join, posix } from "node:path";
 import { RowcallError } from "../core/common/errors.ts";
 import { displayPath } from "../core/common/paths.ts";
 
@@ -10,6 +10,8 @@ export interface SourceFile {
   name: string;
   /** "always" must export a handler. "maybe" is loaded to see. The rest are not loaded, for the reason that they name. */
   kind: "always" | "maybe" | "subfolder" | "test";
+  /** The name of the handlers' folder. */
+  folder: string;
   text: string;
 }
 
@@ -60,16 +62,17 @@ export function findSources(folder: string, subfolders: boolean): SourceFile[] {
   return walk(folder, subfolders).map((within) => {
     const [path, kind] = [join(folder, within), kindOf(within, subfolders)];
     const text = orSkipped(kind === "maybe", "", () => readFileSync(path, "utf8"));
-    return { path, name: within.replace(SOURCE, ""), kind, text };
+    return { path, name: within.replace(SOURCE, ""), kind, folder: basename(folder), text };
   });
 }
 
 // A file that is not loaded can only be judged by its text.
 
-export const hasMainExport = ({ text }: SourceFile): boolean =>
-  /\bexport\s+default\b|\bexport\s*\{[^}]*\bdefault\b|\bexport\s*=|\bmodule\.exports\s*=|\bexports\.default\b/.test(
-    text,
-  );
+export const hasDefaultExport = ({ text }: SourceFile): boolean =>
+  /\bexport\s+default\b|\bexport\s*\{[^}]*\bdefault\b|\bexport\s*=|\bexports\.default\b/.test(text);
+
+/** A script may do this too, and is not run to find out. */
+export const assignsExports = ({ text }: SourceFile): boolean => /\bmodule\.exports\s*=/.test(text);
 
 /** Other frameworks have a `defineHandler` too. */
 export const makesHandler = ({ text }: Pick<SourceFile, "text">): boolean =>
@@ -77,15 +80,27 @@ export const makesHandler = ({ text }: Pick<SourceFile, "text">): boolean =>
   /["']rowcall\/handlers["']/.test(text) ||
   (/\btable\s*:/.test(text) && /\bhandle(Batch)?\s*[(:,]/.test(text));
 
-/** Whether another of these files, and not just a test, imports a path that ends as this one's does. */
-export function isImported(file: SourceFile, among: readonly SourceFile[]): boolean {
-  const stem = (path: string): string => posix.basename(path.replace(SOURCE, "").replace(/\/(index)?$/, ""));
-  return among.some(
-    (other) =>
-      other !== file &&
-      other.kind !== "test" &&
-      [...other.text.matchAll(/\b(?:from|import|require)\s*\(?\s*["']([^"'\n]*\/[^"'\n]*)["']/g)].some(
-        ([, specifier = ""]) => stem(specifier) === stem(file.name),
-      ),
-  );
+const IMPORT = /\b(?:from|import|require)\s*\(?\s*["']([^"'\n]+)["']/g;
+const TYPE_IMPORT = /\b(?:import|export)\s+type\b[^"'=;]*["'][^"'\n]+["']/g;
+const stem = (path: string): string => path.replace(SOURCE, "").replace(/\/(index)?$/, "");
+
+/** Those of the files that some of them import, directly or through others. */
+export function importedBy(roots: readonly SourceFile[], files: readonly SourceFile[]): Set<SourceFile> {
+  const [reached, imported] = [new Set(roots), new Set<SourceFile>()];
+  for (const { name, text } of reached) {
+    for (const [, specifier = ""] of text.replace(TYPE_IMPORT, "").matchAll(IMPORT)) {
+      const isRelative = specifier.startsWith(".");
+      const path = stem(isRelative ? posix.join(posix.dirname(name), specifier) : specifier);
+      for (const file of files) {
+        // Where an alias leads is not known, so it must end with the folder's name and the file's.
+        const leads = isRelative
+          ? path === stem(file.name)
+          : path.endsWith(`/${stem(`${file.folder}/${file.name}`)}`);
+        if (!leads) continue;
+        reached.add(file);
+        imported.add(file);
+      }
+    }
+  }
+  return imported;
 }

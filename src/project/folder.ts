@@ -3,7 +3,14 @@ import { messageOf, RowcallError } from "../core/common/errors.ts";
 import { displayPath } from "../core/common/paths.ts";
 import type { Advice } from "../core/handler/built-in.ts";
 import { type ResolvedHandler, resolveHandler } from "../core/handler/resolve.ts";
-import { findSources, hasMainExport, isImported, makesHandler, type SourceFile } from "./find.ts";
+import {
+  assignsExports,
+  findSources,
+  hasDefaultExport,
+  importedBy,
+  makesHandler,
+  type SourceFile,
+} from "./find.ts";
 import { type Exports, importFile } from "./loader/import.ts";
 
 /** Handlers, and what was passed over in finding them. */
@@ -44,59 +51,104 @@ function resolveFile(file: SourceFile, main: unknown): ResolvedHandler[] {
   });
 }
 
-/** Why a file that looks like a handler's was not loaded, and what to do about it. */
-const PASSED_OVER = {
-  subfolder:
-    'it is in a subfolder. Set `subfolders: true` in the config, or start its name or its folder\'s with "_"',
-  test: 'it is named as a test is. Rename it, or start its name with "_"',
-  maybe: `it has no default export. ${NO_DEFAULT}, or start its name with "_"`,
+/** Why a file does not run as a handler, and what to do if it is one. */
+const BECAUSE = {
+  subfolder: "it is in a subfolder. Set `subfolders: true` in the config",
+  test: "it is named as a test is. Rename it",
+  maybe: `it has no default export that Rowcall knows for one. ${NO_DEFAULT}`,
+  imported: "a handler imports it, as it would a helper. Export it from a .ts file",
+  twin: "another file has its name. Rename it",
 };
 
-/** Loads the handlers in a folder. Whatever else in it looks like one is named in the advice. */
-export async function loadFolder(folder: string, subfolders: boolean): Promise<Found> {
-  const files = findSources(folder, subfolders);
-  const found: Found = { handlers: [], advice: [] };
-  const passOver = ({ path }: SourceFile, what: string): void =>
-    void found.advice.push({ code: "handler_passed_over", message: `${displayPath(path)}: ${what}.` });
-  const loaded = new Map<SourceFile, Exports>();
-  const taken: Options[] = [];
-  const take = (file: SourceFile, main: unknown, runsAlready = (_given: Options) => false): void => {
-    const given = [main].flat() as Options[];
-    found.handlers.push(...resolveFile(file, main).filter((_, at) => !runsAlready(given[at] as Options)));
-    taken.push(...given);
-  };
+/** One reading of a folder. Whatever in it looks like a handler either runs or is named in the advice. */
+class Folder implements Found {
+  readonly handlers: ResolvedHandler[] = [];
+  readonly advice: Advice[] = [];
+  readonly #files: SourceFile[];
+  readonly #loaded = new Map<SourceFile, Exports>();
+  readonly #taken: Options[] = [];
 
-  for (const file of files.filter(({ kind }) => kind === "always")) {
+  constructor(files: SourceFile[]) {
+    this.#files = files;
+  }
+
+  async load(): Promise<void> {
+    const always = this.#files.filter(({ kind }) => kind === "always");
+    for (const file of always) this.#take(file, await this.#import(file));
+
+    const ofAlways = importedBy(always, this.#files);
+    const reasons = new Map<SourceFile, string>();
+    for (const file of this.#files) {
+      if (file.kind === "always") continue;
+      if (file.kind !== "maybe") reasons.set(file, BECAUSE[file.kind]);
+      else if (always.some(({ name }) => name === file.name)) reasons.set(file, BECAUSE.twin);
+      // Release 0.1 allowed that, and such a helper may hold options for handlers to share.
+      else if (ofAlways.has(file) && !file.name.includes("/")) reasons.set(file, BECAUSE.imported);
+      else if (!(await this.#takeIfHandler(file))) reasons.set(file, BECAUSE.maybe);
+    }
+
+    const imported = importedBy([...this.#loaded.keys()], this.#files);
+    for (const [file, reason] of reasons) {
+      if (await this.#seemsMissed(file, imported.has(file)))
+        this.#advise(
+          file,
+          `it may be a handler, but does not run, since ${reason}, or start its name with "_".`,
+        );
+    }
+    for (const [file, { named }] of this.#loaded) {
+      for (const name of Object.keys(named).filter((name) => this.#holdsMissed(named[name])))
+        this.#advise(file, `its export "${name}" does not run. Put it in a list that is the default export.`);
+    }
+  }
+
+  async #import(file: SourceFile): Promise<unknown> {
     const exports = await importFile(file.path);
-    loaded.set(file, exports);
-    take(file, exports.main);
+    this.#loaded.set(file, exports);
+    return exports.main;
   }
-  for (const file of files) {
-    if (file.kind === "always") continue;
-    if (file.kind !== "maybe" || !hasMainExport(file)) {
-      const exportsOne = makesHandler(file) && (file.kind !== "test" || hasMainExport(file));
-      if (exportsOne && !isImported(file, files))
-        passOver(file, `it looks like a handler, but does not run, since ${PASSED_OVER[file.kind]}`);
-      continue;
-    }
-    const exports = await importFile(file.path).catch((error) => {
-      if (makesHandler(file) || subfolders) throw error;
-      passOver(file, `if it is a handler, it does not run. ${messageOf(error).replace(/\.$/, "")}`);
+
+  #take(file: SourceFile, main: unknown): void {
+    const given = [main].flat() as Options[];
+    // A file in a subfolder may have been exported from another, too.
+    const isNew = (at: number): boolean =>
+      file.kind === "always" || !this.#taken.includes(given[at] as Options);
+    this.handlers.push(...resolveFile(file, main).filter((_, at) => isNew(at)));
+    this.#taken.push(...given);
+  }
+
+  /** Resolves to whether there is no more to say of the file. */
+  async #takeIfHandler(file: SourceFile): Promise<boolean> {
+    if (!hasDefaultExport(file) && !(assignsExports(file) && makesHandler(file))) return false;
+    const main = await this.#import(file).catch((error) => {
+      // Release 0.1 never loaded these, so a helper that nothing imports may have been broken all along.
+      if (makesHandler(file) || file.name.includes("/")) throw error;
+      this.#advise(file, `if it is a handler, it does not run. ${messageOf(error)}`);
     });
-    if (!exports) continue;
-    loaded.set(file, exports);
-    const imported = isImported(file, files);
-    if (![exports.main].flat().some(isHandler) && (imported || !makesHandler(file))) continue;
-    // Another file may have exported this handler, or a copy of it, as its own.
-    take(file, exports.main, (one) =>
-      taken.some((other) => one === other || (imported && isLike(one, other))),
-    );
+    const isMeant = (one: unknown): boolean => isHandler(one) || (isObject(one) && makesHandler(file));
+    if ([main].flat().some(isMeant)) this.#take(file, main);
+    return true;
   }
-  for (const [file, { named }] of loaded) {
-    for (const [name, value] of Object.entries(named)) {
-      if ([value].flat().some((one) => isHandler(one) && !taken.some((other) => isLike(one, other))))
-        passOver(file, `its export "${name}" does not run. Put it in a list that is the default export`);
-    }
+
+  async #seemsMissed(file: SourceFile, isImported: boolean): Promise<boolean> {
+    const exportsOne = hasDefaultExport(file) || assignsExports(file);
+    if (!isImported) return exportsOne || (makesHandler(file) && file.kind !== "test");
+    if (!makesHandler(file)) return false;
+    // A handler imports it, so it is safe to load, and its exports tell for certain.
+    const exports = await importFile(file.path).catch(() => undefined);
+    return !exports || [exports.main, ...Object.values(exports.named)].some((one) => this.#holdsMissed(one));
   }
-  return found;
+
+  #holdsMissed(value: unknown): boolean {
+    return [value].flat().some((one) => isHandler(one) && !this.#taken.some((other) => isLike(one, other)));
+  }
+
+  #advise({ path }: SourceFile, message: string): void {
+    this.advice.push({ code: "handler_passed_over", message: `${displayPath(path)}: ${message}` });
+  }
+}
+
+export async function loadFolder(path: string, subfolders: boolean): Promise<Found> {
+  const folder = new Folder(findSources(path, subfolders));
+  await folder.load();
+  return folder;
 }

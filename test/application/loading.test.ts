@@ -59,6 +59,12 @@ test.each(TYPES)("a handler runs as under tsx with the project's tsconfig, in a 
     "handlers/late.ts": gives(`(await import("@/lib/db")).Kind.Only`),
     "handlers/tests.ts": gives("typeof require"),
     "handlers/declares.mts": gives("__dirname", `const a = 1, __dirname = "mine";`),
+    "node_modules/dual/index.js":
+      "exports.__esModule = true; exports.default = { inner: 1 }; exports.outer = 2;",
+    "handlers/interop.mts": gives(
+      "[all.outer, all.default.inner, outer]",
+      `import all, { outer } from "dual";`,
+    ),
     "handlers/ready.ts": gives("typeof webhook", `import { webhook } from "rowcall/handlers";`),
   });
   expect(await fire(app)).toMatchObject({
@@ -70,6 +76,7 @@ test.each(TYPES)("a handler runs as under tsx with the project's tsconfig, in a 
       late: 7,
       tests: type === "module" ? "undefined" : "function",
       declares: "mine",
+      interop: [2, 1, 2],
       ready: "function",
     },
     warnings: [],
@@ -105,15 +112,18 @@ test("handlers and a config that tsc compiled to CommonJS load", async () => {
   const app = withPackages(
     project({
       "package.json": "{}",
-      "tsconfig.json": `{ "compilerOptions": { "module": "commonjs", "rootDir": "src", "outDir": "dist", "noCheck": true, "declaration": true, "sourceMap": true } }`,
+      "tsconfig.json": `{ "compilerOptions": { "module": "commonjs", "rootDir": "src", "outDir": "dist", "noCheck": true, "paths": { "@/*": ["./src/*"] }, "declaration": true, "sourceMap": true } }`,
       "src/rowcall.config.ts": `import { defineConfig } from "rowcall"; export default defineConfig({ retentionDays: 1 });`,
-      "src/handlers/h.ts": gives("1"),
+      "src/handlers/h.ts": gives(`require("@/which").from`),
+      "src/which.ts": `export const from = "source";`,
+      // As module-alias would have it.
+      "node_modules/@/which.js": `exports.from = "build";`,
     }),
   );
   await launch(process.execPath, [join(ROOT, "node_modules/typescript/bin/tsc")], { cwd: app.dir }).exited;
   expect(app.read("dist/handlers/h.js")).toContain("exports.default =");
   const run = (args, env) => app.run(`${args} --config dist/rowcall.config.js`, env);
-  expect(await fire({ run })).toMatchObject({ values: { h: 1 }, warnings: [] });
+  expect(await fire({ run })).toMatchObject({ values: { h: "build" }, warnings: [] });
 });
 
 test.each(TYPES)("what release 0.1 loaded and tsx does not still loads, in a %s project", async (type) => {
@@ -123,17 +133,24 @@ test.each(TYPES)("what release 0.1 loaded and tsx does not still loads, in a %s 
     "package.json": JSON.stringify({ type }),
     "tsconfig.json": `{ "extends": "@tsconfig/not-installed" }`,
     "node_modules/old/package.json": "{}",
-    "node_modules/old/index.js": `Object.assign(module["exports"], { ["made"]: 1 });`,
+    "node_modules/old/index.js": `Object.assign(module["exports"], { ["made"]: 1, __esModule: true, default: () => 1 });`,
     "node_modules/new/package.json": `{ "type": "module", "exports": { "import": "./index.js" } }`,
     "node_modules/new/index.js": "export const fresh = await 1;",
     "count.ts": "let count = 0; export const next = () => ++count; export interface Shape {}",
     "data.json": `{ "one": 1 }`,
     "rowcall.config.ts": "export default { retentionDays: await 1 };",
     "handlers/a.ts": gives("mine", counted),
-    "handlers/b.ts": gives("[mine, made]", `import { made } from "old"; await 0; ${counted}`),
+    "handlers/b.ts": gives(
+      "[mine, made]",
+      `import { made } from "old"; export { Shape } from "../count"; await 0; ${counted}`,
+    ),
     "handlers/c.ts": gives("mine", counted),
     "handlers/import-only.ts": gives("fresh", `import { fresh } from "new";`),
     "handlers/names.ts": gives(`[require("../data.json").one, __filename.slice(__dirname.length)]`),
+    "late.ts": `import { made } from "old"; export { made };`,
+    "handlers/whole.ts": gives("old.made", `import * as old from "old";`),
+    "handlers/called.ts": gives("old()", `import old from "old";`),
+    "handlers/lazy.ts": gives(`(await import("old")).made * (await import("../late")).made`),
     "handlers/json.ts": gives("data.one", `import data from "../data.json";`),
     "handlers/type.ts": gives("1", `export { Shape } from "../count";`),
     "handlers/assigned.ts": `module.exports = { ${options} };`,
@@ -146,10 +163,15 @@ test.each(TYPES)("what release 0.1 loaded and tsx does not still loads, in a %s 
     b: [2, 1],
     c: 3,
     names: [1, "/names.ts"],
-    ...Object.fromEntries(["import-only", "json", "type", "assigned", "plain", "spread"].map((n) => [n, 1])),
+    ...Object.fromEntries(
+      ["import-only", "json", "type", "assigned", "plain", "spread", "whole", "called", "lazy"].map((n) => [
+        n,
+        1,
+      ]),
+    ),
   });
   expect(warnings).toContainEqual(
-    expect.stringMatching(/^handlers\/b.ts was loaded with jiti.*(await|made)/),
+    expect.stringMatching(/^handlers\/b.ts was loaded with jiti.*(await|Shape)/),
   );
   expect(warnings).not.toContainEqual(expect.stringMatching(/\/(a|names).ts was/));
 });
@@ -171,7 +193,10 @@ test.each(TYPES)("an error while loading names the file that is at fault, in a %
     "handlers/h.ts": gives("1", `import "@/lib/broken";`),
   });
   for (const [source, message] of [
-    [`type A = 1;\n\nthrow new Error("no key");`, /^handlers\/h.ts: .*no key\n +at src\/lib\/broken.ts:3\n/],
+    [
+      `console.error("once");\ntype A = 1;\nthrow new Error("no key");`,
+      /^once\nhandlers\/h.ts: .*no key\n +at src\/lib\/broken.ts:3\n/,
+    ],
     ["\nconst = 1;", /^handlers\/h.ts: it could not be loaded: src\/lib\/broken.ts:2:/],
     [`import "@/absent";`, /'@\/absent' imported from src\/lib\/broken.ts\n.*"paths"/],
   ]) {
@@ -200,25 +225,36 @@ test("a file may export a list of handlers, each with a name", async () => {
 test("no handler is passed over in silence, no helper or spec runs, and a setting takes subfolders in", async () => {
   const never = "throw new Error('it was run')";
   const app = project({
-    "handlers/top.ts": gives("1", `export const forgotten = { table: "t", handle() {} };`),
+    "handlers/top.ts": gives(
+      "1",
+      `import "../lib/invoice"; import "./billing/sum"; import type {} from "./billing/invoice";
+      export const forgotten = { table: "t", handle() {} };`,
+    ),
     "handlers/top.spec.ts": never,
     "handlers/order.spec.ts": gives("1"),
     "handlers/common.cts": gives("1"),
     "handlers/unexported.tsx": `import { defineHandler } from "rowcall"; defineHandler({ table: "t", handle() {} });`,
     "handlers/template.tsx": "export default () => <p />;",
-    "handlers/script.cjs": never,
+    "handlers/script.cjs": `${never}; module.exports = {};`,
+    "handlers/other.ts": `import shared from "./shared.cjs"; export default { ...shared, handle() {} };`,
+    "handlers/shared.cjs": `module.exports = { table: "t", handle: (_, { log }) => log.info({ value: 1 }, "gave") };`,
     "handlers/copy.ts": `import base from "./base.cts"; export default { ...base };`,
     "handlers/base.cts": gives("1"),
     "handlers/lifted.ts": `export { default } from "./billing/refund";`,
     "handlers/billing/refund.ts": gives("1"),
     "handlers/billing/invoice.ts": gives("1"),
     "handlers/billing/sum.ts": "export default (a, b) => a + b;",
+    "handlers/billing/made.ts": `import { make } from "../../lib/invoice"; export default make();`,
+    "handlers/billing/index.ts": `export * as invoice from "./invoice";`,
+    "lib/invoice.ts": `export const make = () => ({ table: "t", handle: (_, { log }) => log.info({ value: 1 }, "gave") });`,
     "handlers/_drafts/draft.ts": gives("1"),
   });
   symlinkSync("..", join(app.dir, "handlers/billing/loop"));
   const always = { top: 1, common: 1, copy: 1, lifted: 1 };
   const passedOver = [
     /^handlers\/order.spec.ts: .*as a test/,
+    /^handlers\/script.cjs: /,
+    /^handlers\/shared.cjs: .*imports it/,
     /^handlers\/unexported.tsx: /,
     /export "forgotten"/,
   ];
@@ -227,13 +263,13 @@ test("no handler is passed over in silence, no helper or spec runs, and a settin
   const flat = await fire(app);
   expect(flat.values).toEqual(always);
   expect(flat.warnings).toEqual(
-    matching(/^handlers\/billing\/invoice.ts: .*subfolders: true/, ...passedOver),
+    matching(/^handlers\/billing\/invoice.ts: .*subfolders: true/, /billing\/made.ts/, ...passedOver),
   );
   expect((await app.run("doctor", flat.env)).stdout).toContain("handlers/billing/invoice.ts");
 
   app.write("rowcall.config.ts", "export default { subfolders: true };");
   const deep = await fire(app);
-  expect(deep.values).toEqual({ ...always, "billing/invoice": 1 });
+  expect(deep.values).toEqual({ ...always, "billing/invoice": 1, "billing/made": 1 });
   expect(deep.warnings).toEqual(matching(...passedOver));
 });
 

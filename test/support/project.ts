@@ -99,7 +99,7 @@ export const WITH_EFFECTS =
 
 /** Gives a project this repository's packages, and Rowcall among them. */
 export function withPackages(app) {
-  mkdirSync(join(app.dir, "node_modules"));
+  mkdirSync(join(app.dir, "node_modules"), { recursive: true });
   for (const name of readdirSync(join(ROOT, "node_modules")))
     symlinkSync(join(ROOT, "node_modules", name), join(app.dir, "node_modules", name));
   symlinkSync(ROOT, join(app.dir, "node_modules/rowcall"));

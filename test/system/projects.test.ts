@@ -65,20 +65,38 @@ test("npm, CommonJS and TypeScript 5: every entry point has its types, and loads
 });
 
 test("pnpm: a frozen install runs and has its types, with nothing hoisted", async () => {
-  const app = application({ ...WORKER, "pnpm-workspace.yaml": "hoist: false\n" });
+  const app = application({ "pnpm-workspace.yaml": "hoist: false\n" });
   await app.sh(`${WITH_PNPM} pnpm add ${TYPESCRIPT_5} ${pinned("stripe")}`);
   app.remove("node_modules");
   await app.sh("pnpm install --frozen-lockfile");
   await seeDev(app, "pnpm exec rowcall");
   app.write("check.ts", fixture("check.ts"));
+  app.write("worker.ts", WORKER["src/worker.ts"]);
   await app.sh("pnpm exec tsc");
 });
 
-test("Bun: bunx runs the CLI, and a worker runs on Bun's own runtime", async () => {
+test("Bun: bunx runs the CLI, a worker runs on Bun's own runtime, and a test's mocks reach a handler", async () => {
   const app = application(WORKER);
   await app.sh(WITH_BUN);
   await seeDev(app, "bunx rowcall");
   await seeWelcome(app, "bun src/worker.ts");
+
+  app.write("lib/mail.ts", `export const send = () => { throw new Error("real mail"); };`);
+  app.write(
+    "mailing/h.ts",
+    `import { send } from "../lib/mail"; export default { table: "t", handle: () => send() };`,
+  );
+  app.write(
+    "mail.test.ts",
+    `import { expect, mock, test } from "bun:test"; import { startTestApp } from "rowcall/testing";
+    const send = mock(); mock.module("./lib/mail", () => ({ send }));
+    test("mocked", async () => {
+      const app = await startTestApp({ handlers: "mailing", schema: "create table t (id int)" });
+      await app.change("insert into t values (1)").finally(app.close);
+      expect(send).toHaveBeenCalledTimes(1);
+    }, 60_000);`,
+  );
+  expect(await app.sh("npm pkg set type=module; bun test")).toContain("1 pass");
 });
 
 test.each([
@@ -105,6 +123,19 @@ test.each([
     code: 1,
     stderr: expect.stringMatching(/embedded Postgres.*DATABASE_URL.*override/),
   });
+});
+
+test("with no optional packages, and so no esbuild, handlers and the application's own imports still load", async () => {
+  const app = application({
+    "handlers/welcome.ts": readFileSync(join(ROOT, "templates/handlers/welcome.ts"), "utf8"),
+    "late.mjs": "export const late = 1;",
+    "main.js": `require("rowcall").startWorker().then((worker) => {
+      if (process.features.require_module) require("./late.mjs");
+      process.once("SIGTERM", () => worker.stop());
+    });`,
+  });
+  await app.sh("npm install rowcall --omit=optional --ignore-scripts");
+  expect(await seeWelcome(app, "node main.js")).toMatch(/loaded with jiti.*esbuild/);
 });
 
 test("the page's worker bundles as CommonJS and as an ES module, and each runs alone", async () => {

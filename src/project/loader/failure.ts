@@ -6,7 +6,7 @@ import { usersPlaces } from "../../core/common/readable-error.ts";
 const HINTS: [RegExp, string][] = [
   [
     /Top-level await is currently not/,
-    'Name the file .mts, or add "type": "module" to package.json, or move the await into a function.',
+    'Move the await into a function, or add "type": "module" to package.json.',
   ],
   [
     /\bReact is not defined/,

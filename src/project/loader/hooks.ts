@@ -1,8 +1,10 @@
 // Node's module hooks, for what Rowcall adds to tsx. On older versions of Node they run in a thread of their own.
-import type { LoadFnOutput, LoadHookContext, ResolveHookContext } from "node:module";
+import { readFileSync, statSync } from "node:fs";
+import type { LoadFnOutput, LoadHookContext, ResolveFnOutput, ResolveHookContext } from "node:module";
 import { fileURLToPath, pathToFileURL } from "node:url";
 import type { MessagePort } from "node:worker_threads";
 import { isPackageFile } from "../../core/common/paths.ts";
+import { bridge } from "./interop.ts";
 
 export interface HookData {
   entryPoints: Record<string, string>;
@@ -10,7 +12,7 @@ export interface HookData {
   port: Pick<MessagePort, "postMessage">;
 }
 
-type Loaded = LoadFnOutput | Promise<LoadFnOutput>;
+type Later<Result> = Result | Promise<Result>;
 
 let data: HookData;
 
@@ -18,19 +20,42 @@ export function initialize(given: HookData): void {
   data = given;
 }
 
-export function resolve<Resolved>(
+/** Node's hooks give promises in a thread of their own, and plain results otherwise. */
+const andThen = <Result extends object>(
+  result: Later<Result>,
+  next: (result: Result) => Result,
+): Later<Result> => (result instanceof Promise ? result.then(next) : next(result));
+
+const asUrl = (source: string): string => `data:text/javascript,${encodeURIComponent(source)}`;
+const isProjectFile = (url = ""): boolean => url.startsWith("file:") && !isPackageFile(url);
+
+function bridged(specifier: string, parent: string, resolved: ResolveFnOutput): ResolveFnOutput {
+  const { url, format } = resolved;
+  // Node may not have looked yet at a .js file in a package with no "type".
+  const isCommonJs = format ? format.startsWith("commonjs") : url.startsWith("file:") && url.endsWith(".js");
+  if (!isCommonJs || !statSync(new URL(parent), { throwIfNoEntry: false })?.isFile()) return resolved;
+  const source = bridge(readFileSync(new URL(parent), "utf8"), specifier, url);
+  return source ? { url: asUrl(source), format: "module", shortCircuit: true } : resolved;
+}
+
+export function resolve(
   specifier: string,
   context: ResolveHookContext,
-  next: (specifier: string, context: ResolveHookContext) => Resolved,
-): Resolved {
-  const own = Object.hasOwn(data.entryPoints, specifier) && context.conditions.includes("import");
-  return next(own ? pathToFileURL(data.entryPoints[specifier] as string).href : specifier, context);
+  next: (specifier: string, context: ResolveHookContext) => Later<ResolveFnOutput>,
+): Later<ResolveFnOutput> {
+  const { conditions, parentURL = "" } = context;
+  if (![...conditions].includes("import")) return next(specifier, context);
+  if (Object.hasOwn(data.entryPoints, specifier))
+    return next(pathToFileURL(data.entryPoints[specifier] as string).href, context);
+  if (!isProjectFile(parentURL)) return next(specifier, context);
+  return andThen(next(specifier, context), (resolved) => bridged(specifier, parentURL, resolved));
 }
 
 /** Whether code uses a name that it neither declares nor tests for. */
 function lacks(code: string, name: string): boolean {
   const knows = [
-    `\\b(const|let|var|function|import|as|typeof)\\s+${name}\\b`,
+    `\\b(const|let|var|function|typeof)\\s+${name}\\b`,
+    `\\b(import|as)\\s+${name}\\s*(,|\\}|from\\b)`,
     `\\b${name}\\s*=(?!=)`,
     `[{,:]\\s*${name}\\s*(,[^{}()]*)?\\}\\s*(=(?!=)|from\\b)`,
   ];
@@ -47,19 +72,15 @@ function withCommonJsNames(url: string, loaded: LoadFnOutput): LoadFnOutput {
   const values = `import { createRequire } from "node:module"; import { dirname } from "node:path";
     export const __filename = ${JSON.stringify(fileURLToPath(url))};
     export const __dirname = dirname(__filename), require = createRequire(__filename);`;
-  const from = `data:text/javascript,${encodeURIComponent(values)}`;
-  return { ...loaded, source: `${code}\n;import { ${names.join(", ")} } from "${from}";` };
+  return { ...loaded, source: `${code}\n;import { ${names.join(", ")} } from "${asUrl(values)}";` };
 }
 
 export function load(
   url: string,
   context: LoadHookContext,
-  next: (url: string, context: LoadHookContext) => Loaded,
-): Loaded {
-  if (!url.startsWith("file:") || isPackageFile(url)) return next(url, context);
+  next: (url: string, context: LoadHookContext) => Later<LoadFnOutput>,
+): Later<LoadFnOutput> {
+  if (!isProjectFile(url)) return next(url, context);
   data.port.postMessage(fileURLToPath(url));
-  const loaded = next(url, context);
-  return "then" in loaded
-    ? loaded.then((result) => withCommonJsNames(url, result))
-    : withCommonJsNames(url, loaded);
+  return andThen(next(url, context), (loaded) => withCommonJsNames(url, loaded));
 }

@@ -16,7 +16,7 @@ export interface Exports {
   named: Record<string, unknown>;
 }
 
-/** A file is run once, even if its first loader failed. */
+/** The files that jiti has loaded in tsx's place. */
 const fallenBack = new Map<string, { module: unknown; advice: Advice }>();
 
 /** What to tell the user about the files that tsx could not load. */
@@ -30,13 +30,21 @@ const withTsx = async (path: string): Promise<unknown> =>
 const withJiti = async (path: string, afterTsx: boolean): Promise<unknown> =>
   (await loader<typeof import("./jiti.ts")>("jiti")).load(path, afterTsx);
 
-/** jiti, when it runs the application, keeps even its ES modules in CommonJS's cache, where only jiti will look. */
-function prefersJiti(): boolean {
-  const [asked, main] = [process.env.ROWCALL_LOADER || undefined, process.argv[1]];
-  checkOptions({ ROWCALL_LOADER: asked }, { ROWCALL_LOADER: oneOf("tsx", "jiti") }, "The environment");
-  if (asked) return asked === "jiti";
-  return main !== undefined && main in Module.createRequire(ownFile("package.json")).cache && isEsm(main);
+const runsTypeScript = Boolean(process.versions.bun || process.versions.deno);
+
+/** jiti keeps even an application's ES modules in CommonJS's cache, where only jiti will look. */
+function runsUnderJiti(): boolean {
+  const main = process.argv[1];
+  if (runsTypeScript || main === undefined) return false;
+  return main in Module.createRequire(ownFile("package.json")).cache && isEsm(main);
 }
+
+/** Whether the user's own code threw this on purpose, as it would under any loader. */
+const isDeliberate = (error: unknown): boolean =>
+  error instanceof Error &&
+  error.name === "Error" &&
+  !codeOf(error) &&
+  !/node_modules|node:|[/\\]loader[/\\]/.test(/^\s+at .*/m.exec(error.stack ?? "")?.[0] ?? "node:");
 
 const isUnresolved = (error: unknown): boolean => /MODULE_NOT_FOUND$/.test(codeOf(error) ?? "");
 /** Whether tsx stopped before it could come to a mistake in the code. */
@@ -45,10 +53,10 @@ const isLimitOfTsx = (error: unknown): boolean =>
 
 async function withFallback(path: string): Promise<unknown> {
   if (fallenBack.has(path)) return fallenBack.get(path)?.module;
-  const runsTypeScript = process.versions.bun || process.versions.deno;
   try {
     return await (runsTypeScript ? importNatively(path) : withTsx(path));
   } catch (error) {
+    if (isDeliberate(error)) throw error;
     const module = await withJiti(path, true).catch((second) => {
       throw isLimitOfTsx(error) && !isUnresolved(second) ? second : error;
     });
@@ -59,10 +67,16 @@ async function withFallback(path: string): Promise<unknown> {
 }
 
 async function load(path: string): Promise<unknown> {
+  const asked = process.env.ROWCALL_LOADER || undefined;
+  checkOptions({ ROWCALL_LOADER: asked }, { ROWCALL_LOADER: oneOf("jiti") }, "The environment");
   // In a test, any loader but the runner's would pass the mocks by.
-  const runner = testRunner();
+  const runner = asked ? undefined : testRunner();
   noteImport(path);
-  const loading = runner ? runner.load(path) : prefersJiti() ? withJiti(path, false) : withFallback(path);
+  const loading = runner
+    ? runner.load(path)
+    : asked || runsUnderJiti()
+      ? withJiti(path, false)
+      : withFallback(path);
   return loading
     .catch((error) => Promise.reject(importFailed(path, error, runner?.name)))
     .finally(noteCached);

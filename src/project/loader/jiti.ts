@@ -10,7 +10,12 @@ import { entryPoints } from "./own-package.ts";
 export async function load(path: string, afterTsx: boolean): Promise<unknown> {
   // CommonJS modules are in the cache that jiti reads. ES modules have to be asked of Node.
   const tryNative = afterTsx && isEsm(path);
-  const jiti = createJiti(path, { alias: entryPoints(), sourceMaps: true, tryNative });
+  const jiti = createJiti(path, {
+    alias: entryPoints(),
+    sourceMaps: true,
+    jsx: true,
+    ...(tryNative && { tryNative }),
+  });
   if (!tryNative) return jiti.import(path);
   return jiti.evalModule(readFileSync(path, "utf8"), { filename: path, async: true, forceTranspile: true });
 }

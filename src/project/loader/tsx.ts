@@ -1,8 +1,10 @@
+import { readFileSync } from "node:fs";
 import Module, { createRequire } from "node:module";
 import { pathToFileURL } from "node:url";
 import { MessageChannel } from "node:worker_threads";
 import * as forRequire from "tsx/cjs/api";
 import * as forImport from "tsx/esm/api";
+import { codeOf } from "../../core/common/errors.ts";
 import { importNatively, isEsm } from "./files.ts";
 import * as hooks from "./hooks.ts";
 import { noteImport, noteRequire } from "./imported.ts";
@@ -46,6 +48,19 @@ function hookRequire(requireOwn: (name: string) => unknown): void {
   } as typeof original;
 }
 
+/** An install with --omit=optional has none, and tsx's hooks would then fail the application's own imports too. */
+function requireEsbuild(): void {
+  const fromTsx = createRequire(ownRequire.resolve("tsx/package.json"));
+  try {
+    createRequire(fromTsx.resolve("esbuild")).resolve(
+      `@esbuild/${process.platform}-${process.arch}/package.json`,
+    );
+  } catch {
+    // It has other places to look, and throws if they fail too.
+    fromTsx("esbuild").transformSync("");
+  }
+}
+
 /** The hooks are the whole process's, as under `tsx`, which is what lets handlers share the application's modules. */
 function register(): void {
   if (!Module.register) throw new Error(`tsx needs Node 20.6 or later, and this is ${process.version}`);
@@ -53,6 +68,7 @@ function register(): void {
   if (".ts" in ownRequire.extensions) {
     hookRequire(ownRequire);
   } else {
+    requireEsbuild();
     let unregister = forRequire.register();
     hookRequire((name) => {
       // tsx would compile Rowcall's modules into a second copy.
@@ -70,8 +86,27 @@ function register(): void {
 
 let registered: Promise<void> | undefined;
 
+/** A build's output needs no compiling, and under tsx its aliases would lead back to the source. */
+function requireIfCompiled(path: string): unknown {
+  if (
+    registered ||
+    !/\.c?js$/.test(path) ||
+    isEsm(path) ||
+    !readFileSync(path, "utf8").includes("__esModule")
+  )
+    return undefined;
+  try {
+    return createRequire(path)(path);
+  } catch (error) {
+    if (/MODULE|ESM/.test(codeOf(error) ?? "") || error instanceof SyntaxError) return undefined;
+    throw error;
+  }
+}
+
 /** Loads a file as `tsx` would, started in this folder. */
 export async function load(path: string): Promise<unknown> {
+  const compiled = requireIfCompiled(path);
+  if (compiled) return compiled;
   registered ??= Promise.resolve().then(register);
   await registered;
   return isEsm(path) ? importNatively(path) : createRequire(path)(path);
