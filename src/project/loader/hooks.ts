@@ -15,6 +15,8 @@ export interface HookData {
 type Later<Result> = Result | Promise<Result>;
 
 let data: HookData;
+/** What each bridge imports. tsx gives URLs that it cannot resolve a second time. */
+const beyondBridges = new Map<string, ResolveFnOutput>();
 
 export function initialize(given: HookData): void {
   data = given;
@@ -34,8 +36,10 @@ function bridged(specifier: string, parent: string, resolved: ResolveFnOutput): 
   // Node may not have looked yet at a .js file in a package with no "type".
   const isCommonJs = format ? format.startsWith("commonjs") : url.startsWith("file:") && url.endsWith(".js");
   if (!isCommonJs || !statSync(new URL(parent), { throwIfNoEntry: false })?.isFile()) return resolved;
-  const source = bridge(readFileSync(new URL(parent), "utf8"), specifier, url);
-  return source ? { url: asUrl(source), format: "module", shortCircuit: true } : resolved;
+  const source = bridge(readFileSync(new URL(parent), "utf8"), specifier, `beyond:${url}`);
+  if (!source) return resolved;
+  beyondBridges.set(`beyond:${url}`, { ...resolved, shortCircuit: true });
+  return { url: asUrl(source), format: "module", shortCircuit: true };
 }
 
 export function resolve(
@@ -45,6 +49,8 @@ export function resolve(
 ): Later<ResolveFnOutput> {
   const { conditions, parentURL = "" } = context;
   if (![...conditions].includes("import")) return next(specifier, context);
+  const beyond = beyondBridges.get(specifier);
+  if (beyond) return beyond;
   if (Object.hasOwn(data.entryPoints, specifier))
     return next(pathToFileURL(data.entryPoints[specifier] as string).href, context);
   if (!isProjectFile(parentURL)) return next(specifier, context);

@@ -18,8 +18,8 @@ const readFrom = (code: string, expression: string): string[] => [
   ...captures(code, `\\{([^{}]*)\\}\\s*=\\s*${expression}(?![\\w$.(])`).flatMap(listed),
 ];
 
-/** The source of a module to stand between `code` and the CommonJS module at `url`, if it may need one. */
-export function bridge(code: string, specifier: string, url: string): string | undefined {
+/** The source of a module to stand between `code` and a CommonJS module, which it imports as `target`. */
+export function bridge(code: string, specifier: string, target: string): string | undefined {
   // It would be given the bridge's URL.
   if (code.includes("import.meta.resolve")) return undefined;
   const from = `\\s*["']${literally(specifier)}["']`;
@@ -46,7 +46,7 @@ export function bridge(code: string, specifier: string, url: string): string | u
   );
   if (names.size === 0 && reads.length === 0 && !isCalled) return undefined;
 
-  return `import * as found from ${JSON.stringify(url)}; export * from ${JSON.stringify(url)};
+  return `import * as found from ${JSON.stringify(target)}; export * from ${JSON.stringify(target)};
     const all = found.default, inner = all?.__esModule ? all.default : undefined;
     const isInner = (name) => !(name in all) && name in Object(inner);
     const meansInner = inner && (${isCalled} && typeof all !== "function" || ${JSON.stringify(reads)}.some(isInner));
