@@ -1,5 +1,5 @@
 import { spawnSync } from "node:child_process";
-import { existsSync, rmSync } from "node:fs";
+import { existsSync, rmSync, symlinkSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { stripVTControlCharacters } from "node:util";
 import pg from "pg";
@@ -302,7 +302,7 @@ test.each(["commonjs", "module"])(
   "dev reloads on any file that a handler imports, in a %s project",
   async (type) => {
     const db = await database();
-    const outside = project({ "package.json": JSON.stringify({ type }), "word.ts": "export const word = ;" });
+    const outside = project({ "package.json": "{}", "word.ts": "export const word = ;" });
     const app = project({
       "package.json": JSON.stringify({ type }),
       "tsconfig.json": JSON.stringify({
@@ -333,3 +333,89 @@ test.each(["commonjs", "module"])(
     }
   },
 );
+
+test("a change to schema.sql is never half applied or passed over, and an emptied table is seeded again", async () => {
+  const base = `create table t (id serial primary key); create table notes (body text);
+    alter table t enable row level security; alter table t no force row level security;
+    insert into notes values ('a');`;
+  const app = project({
+    "handlers/h.ts": QUIET,
+    "db/schema.sql": base,
+    "seed.sql": "insert into t default values",
+  });
+  symlinkSync("db/schema.sql", join(app.dir, "schema.sql"));
+  const dev = app.start("dev --no-types");
+  const next = reader(dev);
+  const count = async (table) => (await embeddedRows(app, `select from ${table}`)).length;
+  await next(/Watching/);
+  for (const unsafe of [
+    base.replace("create table notes", "drop table notes; $&"),
+    base.replace("'a'", "'b'"),
+  ]) {
+    app.write("db/schema.sql", unsafe);
+    await next(/schema.sql:\d: this change needs the whole file.*--reset.*Watching/s);
+    expect(await count("notes")).toBe(1);
+  }
+  app.write("db/schema.sql", base.replace("primary key", "$&, level int"));
+  await next(/added the column level.*Watching/s);
+
+  app.write("db/schema.sql", "drop table t; create table t (id serial primary key, fresh int)");
+  await next(/Watching/);
+  await expect.poll(() => embeddedRows(app, "select * from t")).toEqual([{ id: 1, fresh: null }]);
+
+  app.write(".env", `DATABASE_URL=${(await database()).url}`);
+  await next(/stays on the embedded one/);
+});
+
+test("with no record of what has run, a plain create table is compared with its table", async () => {
+  const db = await database();
+  const schema =
+    "create table t (id int primary key, v text, extra int); create table u (); insert into t values (1)";
+  const dev = project({ "handlers/h.ts": QUIET, "schema.sql": schema }, { DATABASE_URL: db.url }).start(
+    "dev --seed --no-types",
+  );
+  await dev.says(/t has no column extra.*only its tables and columns were checked.*Watching/s);
+  expect(await db.sql("select from t union all select from u")).toEqual([]);
+});
+
+test("dev leaves the retries of a handler that another worker runs too", async () => {
+  const db = await database();
+  const handle = () => Promise.reject(new Error("theirs"));
+  await db.start(recorder({ name: "h", retry: { attempts: 2, backoffMs: 3_600_000 }, handle }).handler);
+  await db.sql("insert into t values (1)");
+  await expect.poll(() => db.status()).toMatchObject({ retrying: 1 });
+  const app = project({ "handlers/h.ts": QUIET }, { DATABASE_URL: db.url });
+  const dev = app.start("dev --no-types");
+  await dev.says(/Watching/);
+  app.write("handlers/h.ts", QUIET);
+  await dev.says(/Not retrying 1 waiting event early/);
+  expect(await db.status()).toMatchObject({ retrying: 1, dead: 0 });
+});
+
+test("dev waits for a missing file, ends a loop of reloads, and stops in the middle of one", async () => {
+  const db = await database();
+  const app = project(
+    { "package.json": '{ "type": "module" }', "handlers/h.ts": QUIET },
+    { DATABASE_URL: db.url },
+  );
+  const dev = app.start("dev --no-types");
+  const next = reader(dev);
+  await next(/Watching/);
+  app.write(
+    "handlers/h.ts",
+    `import { writeFileSync } from "node:fs"; import state from "../state.json";
+    export default { table: "t", retry: { backoffMs: 3_600_000 }, handle() { writeFileSync("state.json", String(state + 1)); throw new Error("no"); } };`,
+  );
+  await next(/did not start/);
+  app.write("state.json", "1");
+  await next(/Watching/);
+  await db.sql("insert into t values (1)");
+  await next(/state.json changes after every reload/);
+
+  app.write(
+    "rowcall.config.ts",
+    `console.log("loading"); await new Promise((resolve) => process.once("disconnect", resolve)); export default {};`,
+  );
+  await next(/^loading\n/m);
+  expect(await dev.stop()).toMatchObject({ code: 0 });
+});

@@ -6,13 +6,16 @@ import { install } from "../../commands/install.ts";
 import { messageOf, RowcallError } from "../../core/common/errors.ts";
 import { displayPath } from "../../core/common/paths.ts";
 import { sleep } from "../../core/common/time.ts";
+import { namesDatabase } from "../../core/database/pools.ts";
 import { EmbeddedPostgres, freePort } from "../../embedded/postgres.ts";
 import { Child, DEV_VARIABLE } from "../dev/child.ts";
 import { databaseLabel } from "../dev/connection.ts";
+import { LoopGuard } from "../dev/loop-guard.ts";
 import { SqlPrompt } from "../dev/prompt.ts";
 import { SchemaAndSeed } from "../dev/schema-and-seed.ts";
 import { watchSources } from "../dev/watch.ts";
 import { type AdminFlags, adminSettings, withAdminFlags } from "../support/command.ts";
+import { isFile, readEnvFile } from "../support/env.ts";
 import { print, printError } from "../support/output.ts";
 import {
   DEV_DIRECTORY,
@@ -70,6 +73,20 @@ async function chooseDatabase(settings: Settings, reset = false): Promise<Embedd
   return embedded;
 }
 
+function warnIfNamedNow({ envFile = [".env"] }: DevFlags, log: Settings["logger"]): void {
+  try {
+    const assignments = envFile.filter(isFile).flatMap(readEnvFile);
+    if (!namesDatabase(Object.fromEntries(assignments.map(({ name, value }) => [name, value])))) return;
+  } catch {
+    // The worker reads the same files, and says what is wrong with them.
+    return;
+  }
+  log.warn(
+    { code: "database_changed" },
+    `${envFile.join(" or ")} now names a database, but this run stays on the embedded one. Start \`rowcall dev\` again.`,
+  );
+}
+
 async function dev(flags: DevFlags): Promise<void> {
   // The child reads .env for itself, so that it sees changes.
   const env = { ...process.env };
@@ -90,7 +107,7 @@ async function dev(flags: DevFlags): Promise<void> {
   if (files && settings.sources?.length) await install({ ...settings, handlers: [], tables: {} });
   let child: Child | undefined;
   let prompt: SqlPrompt | undefined;
-  const reload = async (): Promise<boolean> => {
+  const reload = async (retries: boolean): Promise<boolean> => {
     await child?.stop();
     await files?.runSchema();
     if (stopped.aborted) return true;
@@ -105,7 +122,7 @@ async function dev(flags: DevFlags): Promise<void> {
     if (!(await child.started)) return stopped.aborted;
     // The fix may be a row in the seed, so that comes first.
     await files?.runSeed();
-    child.retryWaitingEvents();
+    if (retries) child.retryWaitingEvents();
     return true;
   };
   const waitForFix = (started: boolean): void => {
@@ -115,20 +132,29 @@ async function dev(flags: DevFlags): Promise<void> {
   const roots = [".", ...(typeof settings.handlers === "string" ? [settings.handlers] : [])].map((path) =>
     resolve(path),
   );
+  const loops = new LoopGuard();
   const watcher = watchSources(roots, (paths) => {
     queue = queue.then(async () => {
+      const changed = `${displayPath(paths[0] ?? "")}${paths.length > 1 ? ` and ${paths.length - 1} more` : ""}`;
+      if (loops.isLoop(paths))
+        return log.warn(
+          `${changed} changes after every reload, so this time nothing is reloaded. Does a handler write it?`,
+        );
       files?.saved(paths);
-      log.info("A file changed; reloading.");
+      log.info(`${changed} changed; reloading.`);
+      if (embedded) warnIfNamedNow(flags, log);
       if (prompt?.inTransaction)
         log.warn(
           "A transaction is open at the prompt, and the reload may wait for it. Type commit; or rollback;",
         );
-      waitForFix(await reload());
+      waitForFix(await reload(true));
+      loops.reloaded();
     });
   });
-  for (const file of flags.envFile ?? []) watcher.follow(resolve(file));
+  for (const file of [...(flags.envFile ?? []), ...(files?.paths ?? [])]) watcher.follow(resolve(file));
 
-  const firstStart = reload();
+  // On a database that others may use, only a save is a reason to think that something was fixed.
+  const firstStart = reload(embedded !== undefined);
   let queue: Promise<unknown> = firstStart;
   const started = await firstStart;
   if (!started && !files && existsSync("schema.sql")) {

@@ -39,6 +39,8 @@ async function tryToRun({ connection }: SqlFile, statement: string): Promise<str
   }
 }
 
+const namePattern = (name: string): string => `(?<![\\w$])"?${name.replace(/[^\w\s]/g, "\\$&")}(?![\\w$])`;
+
 interface Comparison {
   table: CreateTable;
   at: number;
@@ -46,7 +48,7 @@ interface Comparison {
   former: CreateTable | undefined;
   columns: string[];
   /** The file's other statements that alter a table. What they name, the file sees to itself. */
-  alterations: string[];
+  alterations: { text: string; isNew: boolean }[];
   mayAdd: boolean;
 }
 
@@ -56,12 +58,17 @@ export async function catchUp(
   { table, at, former, columns, alterations, mayAdd }: Comparison,
 ): Promise<Note[]> {
   const has = (column: string): boolean => columns.includes(stored(column));
-  const isSeenTo = ({ column }: TablePart): boolean =>
-    alterations.some((text) =>
-      [table.bareName, column ?? "constraint"].every((name) =>
-        new RegExp(`(?<![\\w$])${name.replace(/[^\w\s]/g, "\\$&")}(?![\\w$])`, "i").test(text),
-      ),
+  const isSeenTo = ({ column }: TablePart): boolean => {
+    const action = column
+      ? `(add|drop|alter|rename|to)\\s+(column\\s+)?(if\\s+(not\\s+)?exists\\s+)?${namePattern(column)}`
+      : "(add|drop)\\s+(constraint|primary|unique|check|foreign|exclude)\\b";
+    const pattern = new RegExp(
+      `\\balter\\s+table\\b[^;]*?${namePattern(table.bareName)}[^;]*?\\b${action}`,
+      "i",
     );
+    // One that has run before says nothing of a change that is new.
+    return alterations.some(({ text, isNew }) => (isNew || (column && !has(column))) && pattern.test(text));
+  };
   const isIn = (parts: TablePart[], part: TablePart): boolean =>
     parts.some((other) => (part.column ? other.column === part.column : other.spelling === part.spelling));
   const removed = (former?.parts ?? []).filter(

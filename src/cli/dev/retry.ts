@@ -9,12 +9,16 @@ export async function retryWaitingEvents(worker: WorkerCore): Promise<void> {
   for (const { handler, registration, logger } of worker.handlers.map(({ context }) => context)) {
     // A source waits for its provider, which no save can mend.
     if (isSourceHandler(handler.name)) continue;
-    const { due, dead } = await value<{ due: number; dead: number }>(
+    const { due, shared, dead } = await value<{ due: number; shared: boolean; dead: number }>(
       sql,
       "select rowcall.retry_early($1, $2)",
       [registration.id, workerId],
     );
-    if (due > 0) {
+    if (due > 0 && shared) {
+      logger.info(
+        `Not retrying ${count(due, "waiting event")} early, since another worker runs this handler too.`,
+      );
+    } else if (due > 0) {
       logger.info(`Retrying ${count(due, "waiting event")} now.`);
       worker.onWork();
     }

@@ -1,5 +1,5 @@
 import { createHash } from "node:crypto";
-import { existsSync, readFileSync, renameSync, writeFileSync } from "node:fs";
+import { existsSync, readFileSync, realpathSync, renameSync, writeFileSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { codeOf, messageOf } from "../../core/common/errors.ts";
 import { value, withDatabase } from "../../core/database/database.ts";
@@ -23,6 +23,12 @@ interface History {
 
 const hashOf = (text: string): string =>
   createHash("sha256").update(text.replaceAll("\r\n", "\n")).digest("hex");
+
+/** A file's path and, if it is a link, that of the file that is saved. */
+const pathsOf = (name: string): string[] => [
+  resolve(name),
+  ...(existsSync(name) ? [realpathSync(name)] : []),
+];
 
 /** Decides when schema.sql and seed.sql run, and reports what came of it. */
 export class SchemaAndSeed {
@@ -53,9 +59,14 @@ export class SchemaAndSeed {
     this.#remember(wasUsed && existsSync(SEED) ? { seed: hashOf(readText(SEED)) } : {});
   }
 
+  get paths(): string[] {
+    return [SCHEMA, SEED].flatMap(pathsOf);
+  }
+
   saved(paths: readonly string[]): void {
-    if (paths.includes(resolve(SCHEMA))) this.#due.add(SCHEMA).add(SEED);
-    if (!paths.includes(resolve(SEED))) return;
+    const wasSaved = (name: string): boolean => pathsOf(name).some((path) => paths.includes(path));
+    if (wasSaved(SCHEMA)) this.#due.add(SCHEMA).add(SEED);
+    if (!wasSaved(SEED)) return;
     this.#due.add(SEED);
     this.#seedWasSaved = true;
   }
@@ -64,8 +75,8 @@ export class SchemaAndSeed {
     const { logger } = this.#settings;
     const embedded = this.#historyFile !== undefined;
     return this.#runIfDue(SCHEMA, async (file) => {
-      const notes = await applySchema(file, this.#history.schema ?? "", embedded);
-      this.#remember({ schema: file.text });
+      const { notes, emptied } = await applySchema(file, this.#history.schema ?? "", embedded);
+      this.#remember({ schema: file.text, ...(emptied && { seed: undefined }) });
       for (const { applied, message } of notes) {
         if (applied) logger.info(message);
         else logger.warn({ code: "schema_not_applied" }, message);
@@ -107,6 +118,13 @@ export class SchemaAndSeed {
   }
 
   #report(name: string, error: unknown): void {
+    if (codeOf(error) === "needs_reset") {
+      const fix = this.#historyFile
+        ? `Undo the change, or start afresh: ${RESET}`
+        : "Make the change by hand.";
+      printError(`${messageOf(error)} Nothing was changed. ${fix}`);
+      return;
+    }
     if (codeOf(error) !== "sql_file_failed") {
       // The file is not to blame, so any save tries again.
       this.#due.add(name);

@@ -61,7 +61,9 @@ export function watchSources(roots: readonly string[], onChange: (paths: string[
       if (followed.has(path) || (watchers.has(dirname(path)) && SOURCE.test(basename(path)))) return;
       followed.add(path);
       // Polled, since a build may delete its output folder and make another, which no watcher would survive.
-      watchFile(path, { interval: POLL_MS }, () => {
+      watchFile(path, { interval: POLL_MS }, (now, before) => {
+        // It calls once for a file that does not exist yet.
+        if (now.mtimeMs === 0 && before.mtimeMs === 0) return;
         changed.add(path);
         settleSoon();
       });

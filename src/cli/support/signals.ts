@@ -20,5 +20,7 @@ export function stopSignal(log: Logger): AbortSignal {
     });
   }
   process.on("disconnect", () => controller.abort());
+  // It may have let go while the config was loading.
+  if (process.send && !process.connected) controller.abort();
   return controller.signal;
 }

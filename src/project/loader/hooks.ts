@@ -87,6 +87,7 @@ export function load(
   next: (url: string, context: LoadHookContext) => Later<LoadFnOutput>,
 ): Later<LoadFnOutput> {
   if (!isProjectFile(url)) return next(url, context);
-  data.port.postMessage(fileURLToPath(url));
+  // tsx may have put a query into the path.
+  data.port.postMessage(fileURLToPath(url).replace(/\?tsx-.*/, ""));
   return andThen(next(url, context), (loaded) => withCommonJsNames(url, loaded));
 }

@@ -1,11 +1,12 @@
 import Module from "node:module";
+import { fileURLToPath } from "node:url";
 import { checkOptions, isObject, oneOf } from "../../core/common/check.ts";
 import { codeOf, messageOf } from "../../core/common/errors.ts";
 import { displayPath } from "../../core/common/paths.ts";
 import type { Advice } from "../../core/handler/built-in.ts";
 import { importFailed, reasonOf } from "./failure.ts";
 import { importNatively, isEsm } from "./files.ts";
-import { noteCached, noteImport } from "./imported.ts";
+import { noteCached, noteImport, noteMissing } from "./imported.ts";
 import { ownFile } from "./own-package.ts";
 import { testRunner } from "./test-runners.ts";
 
@@ -56,6 +57,8 @@ async function withFallback(path: string): Promise<unknown> {
   try {
     return await (runsTypeScript ? importNatively(path) : withTsx(path));
   } catch (error) {
+    const { url } = Object(error);
+    if (isUnresolved(error) && url?.startsWith("file:")) noteMissing(fileURLToPath(url));
     if (isDeliberate(error)) throw error;
     const module = await withJiti(path, true).catch((second) => {
       throw isLimitOfTsx(error) && !isUnresolved(second) ? second : error;

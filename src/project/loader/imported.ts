@@ -1,5 +1,5 @@
 import Module from "node:module";
-import { isAbsolute, resolve } from "node:path";
+import { dirname, isAbsolute, resolve } from "node:path";
 import { isPackageFile } from "../../core/common/paths.ts";
 
 const seen = new Set<string>();
@@ -16,12 +16,18 @@ export function noteImport(path: string): void {
   listener(path);
 }
 
+/** An import that leads nowhere may be mended by making its file. */
+export function noteMissing(path: string): void {
+  for (const candidate of [path, `${path.replace(/\.js$/, "")}.ts`]) noteImport(candidate);
+}
+
 export function noteRequire(specifier: string, from: string): void {
   if (!listener || isPackageFile(from)) return;
   try {
     noteImport(Module.createRequire(from).resolve(specifier));
   } catch {
     // The require itself will say what is wrong.
+    if (specifier.startsWith(".")) noteMissing(resolve(dirname(from), specifier));
   }
 }
 
