@@ -302,7 +302,11 @@ test.each(["commonjs", "module"])(
   "dev reloads on any file that a handler imports, in a %s project",
   async (type) => {
     const db = await database();
-    const outside = project({ "package.json": "{}", "word.ts": "export const word = ;" });
+    const outside = project({
+      "package.json": "{}",
+      "word.ts": "export const word = ;",
+      "more.ts": `export const more = "";`,
+    });
     const app = project({
       "package.json": JSON.stringify({ type }),
       "tsconfig.json": JSON.stringify({
@@ -319,7 +323,8 @@ test.each(["commonjs", "module"])(
     app.write(
       "handlers/h.ts",
       `import json from "../words.json"; import * as built from "../dist/word.js"; import { word } from "shared";
-     console.log("words:", process.env.WORD, json.word, built.word, word); ${QUIET}`,
+     import { more } from ${JSON.stringify(join(outside.dir, "more.ts"))};
+     console.log("words:", process.env.WORD, json.word, built.word, word + more); ${QUIET}`,
     );
     await next(/did not start/);
     for (const [save, words] of [
@@ -327,6 +332,7 @@ test.each(["commonjs", "module"])(
       [() => app.write("dist/word.js", `export const word = "C";`), "a b C d"],
       [() => app.write("words.json", `{ "word": "B" }`), "a B C d"],
       [() => app.write(".env.local", `DATABASE_URL=${db.url}\nWORD=A`), "A B C d"],
+      [() => outside.write("more.ts", `export const more = "e";`), "A B C de"],
     ]) {
       save();
       await next(new RegExp(`words: ${words}[^]*Watching`));
