@@ -30,7 +30,7 @@ export function bridge(code: string, specifier: string, target: string): string 
   ).join("\n;");
   const namespaces = [
     ...captures(clauses, `\\*\\s*as\\s+(${NAME})`),
-    ...captures(code, `(${NAME})\\s*=\\s*${awaited}`),
+    ...captures(code, `(?<![\\w$])(${NAME})\\s*=\\s*${awaited}`),
   ];
   const names = new Set([
     ...captures(clauses, "\\{([^{}]*)\\}").flatMap(listed),
