@@ -66,6 +66,10 @@ test.each(TYPES)("a handler runs as under tsx with the project's tsconfig, in a 
       "[all.outer, all.default.inner, outer]",
       `import all, { outer } from "dual";`,
     ),
+    "handlers/keys.mts": gives(
+      `all.absent ?? Object.keys(all).includes("absent")`,
+      `import * as all from "dual";`,
+    ),
     "handlers/ready.ts": gives("typeof webhook", `import { webhook } from "rowcall/handlers";`),
   });
   expect(await fire(app)).toMatchObject({
@@ -79,6 +83,7 @@ test.each(TYPES)("a handler runs as under tsx with the project's tsconfig, in a 
       tests: type === "module" ? "undefined" : "function",
       declares: "mine",
       interop: [2, 1, 2],
+      keys: false,
       ready: "function",
     },
     warnings: [],

@@ -14,9 +14,13 @@ const listed = (list: string): string[] =>
 
 /** The properties that code reads from an expression, which is given as a pattern. */
 const readFrom = (code: string, expression: string): string[] => [
-  ...captures(code, `(?<![\\w$.])${expression}\\s*\\)?\\s*\\??\\.\\s*(${NAME})`),
+  ...captures(code, `(?<![\\w$.])${expression}\\s*\\??\\.\\s*(${NAME})`),
   ...captures(code, `\\{([^{}]*)\\}\\s*=\\s*${expression}(?![\\w$.(])`).flatMap(listed),
 ];
+
+/** A namespace that is passed on whole may have its keys listed, so it must get no more of them. */
+const isPassedOn = (code: string, name: string): boolean =>
+  new RegExp(`(\\.{3}|[([{,:])\\s*${name}\\s*[)\\]},]`).test(code);
 
 /** The source of a module to stand between `code` and a CommonJS module, which it imports as `target`. */
 export function bridge(code: string, specifier: string, target: string): string | undefined {
@@ -34,7 +38,11 @@ export function bridge(code: string, specifier: string, target: string): string 
   ];
   const names = new Set([
     ...captures(clauses, "\\{([^{}]*)\\}").flatMap(listed),
-    ...[...namespaces.map(literally), awaited].flatMap((expression) => readFrom(code, expression)),
+    ...[
+      ...namespaces.map(literally).filter((name) => !isPassedOn(code, name)),
+      awaited,
+      `${awaited}\\s*\\)`,
+    ].flatMap((expression) => readFrom(code, expression)),
   ]);
   // A namespace with a `then` would be taken for a promise.
   for (const name of ["default", "then"]) names.delete(name);
