@@ -87,16 +87,18 @@ const stem = (path: string): string => path.replace(SOURCE, "").replace(/\/(inde
 /** Those of the files that some of them import, directly or through others. */
 export function importedBy(roots: readonly SourceFile[], files: readonly SourceFile[]): Set<SourceFile> {
   const [reached, imported] = [new Set(roots), new Set<SourceFile>()];
+  // Where an alias leads is not known, so it must end with the folder's name and the file's.
+  const targets = files.map((file) => ({
+    file,
+    own: stem(file.name),
+    ending: `/${stem(`${file.folder}/${file.name}`)}`,
+  }));
   for (const { name, text } of reached) {
     for (const [, specifier = ""] of text.replace(TYPE_IMPORT, "").matchAll(IMPORT)) {
       const isRelative = specifier.startsWith(".");
       const path = stem(isRelative ? posix.join(posix.dirname(name), specifier) : specifier);
-      for (const file of files) {
-        // Where an alias leads is not known, so it must end with the folder's name and the file's.
-        const leads = isRelative
-          ? path === stem(file.name)
-          : path.endsWith(`/${stem(`${file.folder}/${file.name}`)}`);
-        if (!leads) continue;
+      for (const { file, own, ending } of targets) {
+        if (isRelative ? path !== own : !path.endsWith(ending)) continue;
         reached.add(file);
         imported.add(file);
       }

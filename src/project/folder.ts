@@ -76,6 +76,14 @@ class Folder implements Found {
     const always = this.#files.filter(({ kind }) => kind === "always");
     for (const file of always) this.#take(file, await this.#import(file));
 
+    if (always.length < this.#files.length) await this.#lookAtOthers(always);
+    for (const [file, { named }] of this.#loaded) {
+      for (const name of Object.keys(named).filter((name) => this.#holdsMissed(named[name])))
+        this.#advise(file, `its export "${name}" does not run. Put it in a list that is the default export.`);
+    }
+  }
+
+  async #lookAtOthers(always: SourceFile[]): Promise<void> {
     const ofAlways = importedBy(always, this.#files);
     const reasons = new Map<SourceFile, string>();
     for (const file of this.#files) {
@@ -94,10 +102,6 @@ class Folder implements Found {
           file,
           `it may be a handler, but does not run, since ${reason}, or start its name with "_".`,
         );
-    }
-    for (const [file, { named }] of this.#loaded) {
-      for (const name of Object.keys(named).filter((name) => this.#holdsMissed(named[name])))
-        this.#advise(file, `its export "${name}" does not run. Put it in a list that is the default export.`);
     }
   }
 

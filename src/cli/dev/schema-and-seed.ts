@@ -1,8 +1,8 @@
-import { createHash } from "node:crypto";
 import { existsSync, readFileSync, realpathSync, renameSync, writeFileSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { codeOf, messageOf } from "../../core/common/errors.ts";
 import { value, withDatabase } from "../../core/database/database.ts";
+import { hashOf } from "../../core/install/registry.ts";
 import { readText } from "../support/env.ts";
 import { printError } from "../support/output.ts";
 import type { Settings } from "../support/settings.ts";
@@ -21,8 +21,7 @@ interface History {
   seed?: string;
 }
 
-const hashOf = (text: string): string =>
-  createHash("sha256").update(text.replaceAll("\r\n", "\n")).digest("hex");
+const versionOf = (text: string): string => hashOf(text.replaceAll("\r\n", "\n"));
 
 /** A file's path and, if it is a link, that of the file that is saved. */
 const pathsOf = (name: string): string[] => [
@@ -56,7 +55,7 @@ export class SchemaAndSeed {
         (await value(database, "select to_regclass('rowcall.handler') is not null")) &&
         value(database, "select exists (select from rowcall.handler where served)"),
     );
-    this.#remember(wasUsed && existsSync(SEED) ? { seed: hashOf(readText(SEED)) } : {});
+    this.#remember(wasUsed && existsSync(SEED) ? { seed: versionOf(readText(SEED)) } : {});
   }
 
   get paths(): string[] {
@@ -87,7 +86,7 @@ export class SchemaAndSeed {
 
   runSeed(): Promise<void> {
     return this.#runIfDue(SEED, async (file) => {
-      const seed = hashOf(file.text);
+      const seed = versionOf(file.text);
       if (seed === this.#history.seed && !this.#seedWasSaved) return;
       for (const statement of file.statements) {
         this.#stopped.throwIfAborted();

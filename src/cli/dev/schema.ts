@@ -16,6 +16,9 @@ const REMOVES = /^(drop|delete|truncate)\b/;
 const TABLES = `select nspname || '.' || relname, c.oid from pg_catalog.pg_class c
   join pg_catalog.pg_namespace n on n.oid = relnamespace where relkind in ('r', 'p')`;
 
+const tablesIn = (statements: Statement[]): CreateTable[] =>
+  statements.flatMap((one) => readCreateTable(one) ?? []);
+
 /** One run of schema.sql on a database that may have had an earlier version of it. */
 class SchemaRun {
   readonly #file: SqlFile;
@@ -33,7 +36,7 @@ class SchemaRun {
     this.#file = file;
     this.#mayAdd = mayAdd;
     this.#hasHistory = former.length > 0;
-    this.#formerTables = former.flatMap((statement) => readCreateTable(statement) ?? []);
+    this.#formerTables = tablesIn(former);
     this.#applied = former.map(({ tokens }) => spelling(tokens));
     file.connection.client.on("notice", ({ code }) => {
       this.#passedOver ||= ALREADY_EXISTS.includes(code ?? "");
@@ -43,7 +46,7 @@ class SchemaRun {
   async apply(): Promise<Note[]> {
     const { statements, connection } = this.#file;
     if (statements.map(({ tokens }) => spelling(tokens)).join(";") === this.#applied.join(";")) return [];
-    for (const table of statements.flatMap((statement) => readCreateTable(statement) ?? []))
+    for (const table of this.#hasHistory ? [] : tablesIn(statements))
       this.#hadTables ||= (await columnsOf(this.#file, table)) !== undefined;
     try {
       // A file that is written to be run again, with `drop … if exists` say, must be run whole.

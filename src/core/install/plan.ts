@@ -4,6 +4,7 @@ import { codeOf, RowcallError } from "../common/errors.ts";
 import { literal, type Sql } from "../database/database.ts";
 import { findRelation, type Relation, requireColumns } from "../database/relation.ts";
 import { schemaAdvice, type UrlSchema } from "../database/url-schema.ts";
+import type { Advice } from "../handler/built-in.ts";
 import type { Definition, ResolvedHandler } from "../handler/resolve.ts";
 import { decide, type Installer } from "./deploy.ts";
 import { countUnfinished, fingerprintOf, readRegistrations } from "./registry.ts";
@@ -24,7 +25,7 @@ export interface Plan {
   /** Each handler's table, schema-qualified, by the name that the handler knows. */
   tableOf: Map<ResolvedHandler, string>;
   /** What is allowed, but may not be what was meant. */
-  warnings: { code: string; message: string }[];
+  warnings: Advice[];
 }
 
 export interface PlanOptions extends Pick<CoreConfig, "tables" | "retentionDays"> {
@@ -96,7 +97,7 @@ export async function planInstall(
       return { ...(await findRelation(sql, renamed, label)), knownAs: view.name };
     });
 
-  const warnings: Plan["warnings"] = [];
+  const warnings: Advice[] = [];
   const find: typeof findEvenRenamed = async (written, label) => {
     const relation = await findEvenRenamed(written, label);
     const advice =

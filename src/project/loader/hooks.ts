@@ -29,7 +29,7 @@ const andThen = <Result extends object>(
 ): Later<Result> => (result instanceof Promise ? result.then(next) : next(result));
 
 const asUrl = (source: string): string => `data:text/javascript,${encodeURIComponent(source)}`;
-const isProjectFile = (url = ""): boolean => url.startsWith("file:") && !isPackageFile(url);
+const isProjectFile = (url: string): boolean => url.startsWith("file:") && !isPackageFile(url);
 
 function bridged(specifier: string, parent: string, resolved: ResolveFnOutput): ResolveFnOutput {
   const { url, format } = resolved;
