@@ -104,7 +104,7 @@ export function webhook(options: WebhookOptions): Handler {
   return defineHandler<AnyRow, Op>({
     timeoutMs: 30_000,
     ...passed,
-    async handle({ attempt: _, ...event }, ctx) {
+    async handle({ attempt: _, causedBy: _causedBy, context: _context, ...event }, ctx) {
       const { database, handler } = scopeOf(ctx);
       const installation = installations.get(database) ?? (await value<Installation>(database, INSTALLATION));
       installations.set(database, installation);

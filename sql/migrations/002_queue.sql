@@ -71,6 +71,7 @@ update rowcall.handler h set order_numbers = array(
 alter table rowcall.worker
   add retention_days float8,
   add moved int[],   -- the handlers that it has moved on since the heartbeat before
+  add braked int[],  -- see rowcall.braked
   add stalls jsonb;  -- see rowcall.stall
 
 alter table rowcall.backfill
@@ -101,3 +102,47 @@ create table rowcall.removed_home (
   account text primary key,  -- see rowcall.account_key
   home jsonb not null
 );
+
+-- Each row's timer, for a handler with `at` or `debounce`. Times are in milliseconds. See rowcall.set_timers.
+create table rowcall.timer (
+  row_id uuid not null,     -- a hash of the row's primary key
+  handler_id int not null,
+  event_id bigint not null, -- the row's latest event,
+  key bigint,               --   and its order key
+  due_ms bigint,            -- null when nothing waits, and only `fired` is remembered
+  time_ms bigint,           -- what `at` gave, or the latest that a burst may end
+  fired bigint[] not null default '{}',  -- the times for which the handler has run, newest first
+  detail jsonb,             -- a Detail from src/core/3-dispatch/burst.ts
+  pruned_event jsonb,       -- the event itself, once it is too old for the log
+  primary key (row_id, handler_id)
+) with (autovacuum_vacuum_scale_factor = 0.02);
+create index timer_by_time on rowcall.timer (handler_id, due_ms, event_id) where due_ms is not null;
+create index timer_by_event on rowcall.timer (event_id) where due_ms is not null and pruned_event is null;
+
+-- The job that is due when a handler's first timer is. See rowcall.ring.
+create table rowcall.alarm (
+  handler_id int primary key references rowcall.handler on delete cascade,
+  job_id bigint,
+  read_to_ms bigint  -- every change that was committed before this has been read
+);
+
+-- The events whose timers have gone off.
+create table rowcall.waited (
+  event_id bigint not null,
+  handler_id int not null,
+  due_at timestamptz not null,
+  detail jsonb,
+  primary key (event_id, handler_id)
+);
+
+-- The finished steps of events that are not finished themselves. Both texts are JSON, in ASCII.
+create table rowcall.step (
+  handler_id int not null,
+  event_id bigint not null,
+  name text not null,
+  result text,  -- null for undefined
+  primary key (handler_id, event_id, name)
+);
+
+-- Last, since writers wait from here on.
+alter table rowcall.event add context text;  -- as the writer gave it, so perhaps not JSON

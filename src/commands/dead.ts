@@ -1,9 +1,10 @@
-import { EVENT_COLUMNS, type EventColumns, readEvents, toRowEvent } from "../core/1-capture/event.ts";
+import { EVENT_COLUMNS, type EventColumns, readEvents, restOf, toRowEvent } from "../core/1-capture/event.ts";
 import { Shapes } from "../core/1-capture/shape.ts";
+import { type Detail, mergeBurst } from "../core/3-dispatch/burst.ts";
 import { type Rules, rule, wholeNumber } from "../core/common/check.ts";
 import { RowcallError } from "../core/common/errors.ts";
 import type { Database, Sql } from "../core/database/database.ts";
-import type { RowEvent } from "../core/handler/define.ts";
+import type { Op, RowEvent } from "../core/handler/define.ts";
 import { findRegistration } from "../core/install/registry.ts";
 import { withInstalled } from "../core/install/schema.ts";
 import { type Config, checkConfig } from "../project/config.ts";
@@ -55,7 +56,8 @@ async function readDeadLetters(
     `select ${EVENT_COLUMNS}, d.id, h.name, t.name, d.attempts, d.died_at, d.holds_key,
        to_json(array(
          select json_build_object('attempt', attempt, 'at', at, 'message', message, 'code', code, 'stack', stack)
-         from rowcall.failure f where f.event_id = d.event_id and f.handler_id = d.handler_id order by at))
+         from rowcall.failure f where f.event_id = d.event_id and f.handler_id = d.handler_id order by at)),
+       (select detail from rowcall.waited w where w.event_id = d.event_id and w.handler_id = d.handler_id), h.definition->'on'
      from (
        select * from rowcall.dead_letter
        where ($1::bigint[] is null or id = any ($1)) and ($2::int is null or handler_id = $2) and id > $3 order by id limit $4
@@ -67,12 +69,13 @@ async function readDeadLetters(
     [ids ?? null, await handlerId(database, handler), after, all ? null : limit],
     { rowMode: "array" },
   );
-  return readEvents(rows, new Shapes(database.pool)).map((logged, at) => {
-    type Rest = [string, string, string, number, Date, boolean, DeadLetter["errors"]];
-    const [id, handler, table, attempts, diedAt, holdsKey, errors] = (rows[at] as EventColumns).slice(
-      8,
-    ) as Rest;
-    const event = toRowEvent(logged, table, attempts);
+  const shapes = new Shapes(database.pool);
+  return readEvents(rows, shapes).map((logged, at) => {
+    type Rest = [string, string, string, number, Date, boolean, DeadLetter["errors"], Detail | null, Op[]];
+    const [id, handler, table, attempts, diedAt, holdsKey, errors, detail, on] = restOf<Rest>(
+      rows[at] as EventColumns,
+    );
+    const event = mergeBurst(toRowEvent(logged, table, attempts), logged, detail, shapes, on);
     return {
       id,
       handler,

@@ -41,15 +41,7 @@ function retire(
 }
 
 export async function forgetHandler(sql: Sql, { id, tableId }: Registration): Promise<void> {
-  // Its jobs may still be locked by a worker that was killed.
-  await sql.rows("select rowcall.recover('{}')");
-  await sql.rows(
-    `with jobs as (delete from rowcall.job where handler_id = $1 returning queue_id)
-     select rowcall.dequeue(array(select queue_id from jobs))`,
-    [id],
-  );
-  await sql.rows("delete from rowcall.held where handler_id = $1", [id]);
-  await sql.rows("delete from rowcall.handler where id = $1", [id]);
+  await sql.rows("select rowcall.forget($1)", [id]);
   await applyPlan(sql, await planInstall(sql, [], { alsoTables: [tableId] }));
 }
 

@@ -8,14 +8,18 @@ export interface HandlerStatus {
   pending: number;
   /** Those of the pending events that have failed before. */
   retrying: number;
+  /** Rows that wait for the time from `at`, or for the end of a burst. They are not pending until then. */
+  scheduled: number;
   dead: number;
-  /** The age of the oldest pending event. */
+  /** The age of the oldest pending event, not counting the time for which it was scheduled. */
   lagSeconds: number;
   paused: boolean;
   /** How many live workers run it. */
   workers: number;
   /** Why it has not moved for a lease although it has work, or null. */
   stalled: string | null;
+  /** Whether its calls keep failing, so that a worker has slowed it to probing. */
+  braked: boolean;
   /** Pending events that only a newer definition wants, which wait for it to return or for `rowcall install`. */
   setAside: number;
   /** Whether it is neither among the handlers here nor run by any worker. Its events are still kept. */

@@ -8,6 +8,7 @@ import type { AnyRow } from "../core/handler/define.ts";
 import { freePort } from "../embedded/postgres.ts";
 import type { Config } from "../project/config.ts";
 import { startWorker } from "../start/worker.ts";
+import { moveClock } from "./clock.ts";
 import { startDatabase } from "./database.ts";
 import { addMadeUpEvent, type MadeUpEvent } from "./made-up.ts";
 
@@ -37,8 +38,8 @@ export interface TestApp {
   idle(): Promise<void>;
   /** Runs one handler on an event that did not happen, and waits. Resolves to what became of the event. */
   run(handler: string, event: MadeUpEvent): Promise<"handled" | "skipped" | "failed">;
-  /** Makes every scheduled retry and every source's poll due now, and waits. */
-  fastForward(): Promise<void>;
+  /** Lets `ms` pass for timers and retries, and waits. With no `ms` they are all due now, as is every source's poll. */
+  fastForward(ms?: number): Promise<void>;
   /** Every failed attempt so far. */
   failures(): Promise<Failure[]>;
   /** Where to point a stand-in's webhooks. */
@@ -110,8 +111,11 @@ export async function startTestApp({
           (await value(database, "select outcome from rowcall.receipt where $1 = any (event_ids)", [id]));
         return !id || receipt === "s" ? "skipped" : receipt === "h" ? "handled" : "failed";
       },
-      async fastForward() {
-        await query(`select rowcall.retry_now();
+      async fastForward(ms) {
+        // A change that is not yet read has no timer to move.
+        await idle();
+        if (ms !== undefined) return moveClock(database, ms, idle);
+        await query(`select rowcall.bring_forward(null);
           update rowcall.pass set due_at = now() where kind = 'feed' or failures > 0;
           select rowcall.queue_passes(name, null, null) from rowcall.source`);
         await idle();

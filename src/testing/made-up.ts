@@ -16,13 +16,15 @@ export interface MadeUpEvent {
   row?: AnyRow;
   old?: AnyRow;
   origin?: string;
+  /** As if from `set local rowcall.context`. */
+  context?: unknown;
 }
 
 /** Logs an event for one handler alone, without touching its table. Resolves to its id, or to undefined if the handler does not want it. */
 export async function addMadeUpEvent(
   database: Database,
   handler: string,
-  { row = {}, old, op = old ? "update" : "insert", origin }: MadeUpEvent,
+  { row = {}, old, op = old ? "update" : "insert", origin, context }: MadeUpEvent,
 ): Promise<string | undefined> {
   if (old && op !== "update") throw new RowcallError("invalid_option", 'Only an update has an "old".');
   const { id, tableId, table, definition } = await findRegistration(database, handler);
@@ -41,9 +43,9 @@ export async function addMadeUpEvent(
     });
     return `rowcall.render(row(${casts})::${table}, t.privacy, rowcall.shape(null::${table}))`;
   };
-  const statement = `insert into rowcall.event as e (stream, table_id, op, shape, row_text, old_text, origin)
+  const statement = `insert into rowcall.event as e (stream, table_id, op, shape, row_text, old_text, origin, context)
     select rowcall.stream(t.id, 0), t.id, ${pg.escapeLiteral(op.charAt(0))}, new.shape,
-      ${op === "truncate" ? "null" : "new.row_text"}, ${op === "update" ? "old.row_text" : "null"}, $${values.push(origin)}
+      ${op === "truncate" ? "null" : "new.row_text"}, ${op === "update" ? "old.row_text" : "null"}, $${values.push(origin)}, $${values.push(JSON.stringify(context))}
     from rowcall.watched_table t, ${rendered(row)} new, ${rendered({ ...row, ...old })} old
     where t.id = ${tableId} returning ${EVENT_COLUMNS}`;
 

@@ -178,7 +178,7 @@ test.each(["a stored 500", "an expired key"])(
     await until(async () => (await db.status()).retrying === 1);
     if (fault === "an expired key")
       await db.sql("update rowcall.mutation set sent_at = sent_at - interval '25 hours'");
-    await db.sql("select rowcall.retry_now()");
+    await db.sql("select rowcall.bring_forward(null)");
     await until(async () => (await db.status()).pending === 0);
     expect(await db.column("select id from stripe.customers")).toEqual(
       api.all("customer").map(({ id }) => id),

@@ -153,7 +153,7 @@ test("a database that ran with graphile-worker 0.18 goes on with 0.17, retries i
 
   await db.sql("insert into t values (2)");
   await app.sh("npx rowcall run --once");
-  await db.sql("select rowcall.retry_now()");
+  await db.sql("select rowcall.bring_forward(null)");
   expect((await app.sh("npx rowcall run --once")).match(/handled \d/g).sort()).toEqual([
     "handled 1",
     "handled 2",

@@ -72,7 +72,7 @@ test("behind PgBouncer, the server ends graphile-worker's queries too when they 
   await until(() => db.logged(/will be tried again.*statement timeout/).length > 0);
   expect((await fetching()).filter((pid) => pid !== first).length).toBeLessThan(2);
   await blocker.query("rollback");
-  await db.sql("select rowcall.retry_now()");
+  await db.sql("select rowcall.bring_forward(null)");
   await expect.poll(ids).toEqual([1]);
   await worker.stop();
 });

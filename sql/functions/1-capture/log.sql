@@ -57,10 +57,12 @@ begin
     if row_text = old_text then return false; end if;
   end if;
 
-  insert into rowcall.event (stream, table_id, op, shape, row_text, old_text, origin, cause)
+  insert into rowcall.event (stream, table_id, op, shape, row_text, old_text, origin, cause, context)
   values (
     rowcall.stream(table_id, rowcall.era()), table_id, op, shape, row_text, old_text,
-    nullif(current_setting('rowcall.origin', true), ''), nullif(current_setting('rowcall.cause', true), '')
+    nullif(current_setting('rowcall.origin', true), ''), nullif(current_setting('rowcall.cause', true), ''),
+    -- Each row of the transaction carries it. Cut off, it is no JSON, and so reaches a handler as null.
+    nullif(left(current_setting('rowcall.context', true), 8000), '')
   );
 
   -- The doorbell; src/core/2-wake/doorbell.ts has the other half.

@@ -15,7 +15,7 @@ begin
       'identifier', 'handler_' || j.handler_id, 'payload', json_build_object('job', j.id::text), 'run_at', j.run_at,
       'priority', priority,
       'flags', array['handler_' || j.handler_id, (select 'handler:' || name from rowcall.handler where id = j.handler_id)]
-        || case when rowcall.is_retry(j) then array['event:' || j.event_ids[1]] end))
+        || case when rowcall.is_retry(j) then array['event:' || j.event_ids[1]] when j.event_ids = '{}' then array['alarm'] end))
     from rowcall.job j where j.id = any (job_ids)
   )) added;
   update rowcall.job set queue_id = (queue_ids->>id::text)::bigint where id = any (job_ids);
@@ -43,12 +43,8 @@ end $$;
 create or replace function rowcall.make_due(queue_ids bigint[]) returns void
 language sql as $$ select from rowcall_jobs.reschedule_jobs(queue_ids, run_at => now()) $$;
 
--- Makes every retry due now.
-create or replace function rowcall.retry_now() returns void
-language sql as $$
-  with due as (update rowcall.job set run_at = now() where run_at > now() returning queue_id)
-  select rowcall.make_due(array(select queue_id from due))
-$$;
+create or replace function rowcall.reschedule(queue_id bigint, due timestamptz) returns void
+language sql as $$ select from rowcall_jobs.reschedule_jobs(array[queue_id], run_at => due) $$;
 
 -- Removes these jobs from graphile-worker, unless they are locked, and returns the ids of those that it removed.
 create or replace function rowcall.dequeue(queue_ids bigint[]) returns setof bigint

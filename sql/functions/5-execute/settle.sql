@@ -79,6 +79,7 @@ begin
     from unnest(j.event_ids[:finished]) with ordinality e(id, index)
     where id is not null and index not in (select unnest(left_job));
   end if;
+  perform rowcall.forget_steps(handler, handled || passed_over);
   insert into rowcall.receipt (handler_id, outcome, events, span, event_ids)
   select handler, r.outcome::"char", cardinality(r.ids), (select int8range(min(id), max(id), '[]') from (select unnest(r.ids)) e(id)), r.ids
   from (values ('h', handled), ('s', passed_over)) r(outcome, ids) where r.ids <> '{}';

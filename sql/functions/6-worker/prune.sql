@@ -13,6 +13,9 @@ begin
     is not false then return null;
   end if;
 
+  -- No timer may go off while its event moves into it.
+  perform rowcall.lock(id) from (select id from rowcall.handler where table_id = watched and definition ? 'waits' order by id) h;
+
   -- One statement, so that an event moving between the log, a job, held and dead_letter is seen in one of them.
   with batch as materialized (
     select e.id, e.at < cutoff as old,
@@ -26,6 +29,12 @@ begin
     except select event_id from rowcall.dead_letter where event_id > after_id and event_id <= (select max(id) from batch)
   ), events as (
     delete from rowcall.event where table_id = watched and id = any (array(select id from unneeded))
+  ), timers as (
+    -- Left in the log, the events of timers would be looked at again each time. rowcall.fire puts them back.
+    update rowcall.timer t set pruned_event = (select to_jsonb(e) from rowcall.event e where e.table_id = watched and e.id = t.event_id)
+    where event_id = any (array(select id from unneeded)) and due_ms is not null and pruned_event is null
+  ), waited as (
+    delete from rowcall.waited where event_id = any (array(select id from unneeded))
   ), failures as (
     delete from rowcall.failure where event_id = any (array(select id from unneeded))
   )

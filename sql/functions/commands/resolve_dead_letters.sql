@@ -24,6 +24,7 @@ begin
         insert into rowcall.held (position, event_id, key, handler_id)
         select -nextval('rowcall.held_position') * 65536, d.event_id, d.key, h from unnest(batch) d where d.holds_key;
       else
+        perform rowcall.forget_steps(h, array(select d.event_id from unnest(batch) d));
         insert into rowcall.receipt (handler_id, outcome, events, span, event_ids)
         select h, 'd', count(*), int8range(min(d.event_id), max(d.event_id), '[]'), array_agg(d.event_id) from unnest(batch) d;
       end if;

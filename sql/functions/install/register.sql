@@ -8,6 +8,16 @@ declare
   handler int;
   c rowcall.cursor;
 begin
+  -- Timers mean nothing to a handler that waits in another way, or on another table. The plan has checked that no
+  -- row's time is lost by that.
+  select id into handler from rowcall.handler h
+  where h.name = $1 and h.definition ? 'waits' and (h.table_id, h.definition->'waits') is distinct from ($2, $3->'waits');
+  if found then
+    perform rowcall.end_bursts(handler);
+    delete from rowcall.timer where handler_id = handler;
+    perform rowcall.set_alarm(handler);
+  end if;
+
   insert into rowcall.handler as h (name, table_id, definition, fingerprint, order_numbers)
   values ($1, $2, $3, $4, rowcall.order_numbers($2, $3))
   on conflict (name) do update

@@ -11,11 +11,16 @@ export type EventColumns = [
   old: string | null,
   origin: string | null,
   cause: string | null,
+  causedBy: string | null,
+  context: string | null,
   ...rest: unknown[],
 ];
 
+/** The columns that follow an event's own. */
+export const restOf = <Rest extends unknown[]>(columns: EventColumns): Rest => columns.slice(10) as Rest;
+
 /** The select list that gives EventColumns for the log's row `e`. */
-export const EVENT_COLUMNS = `e.id, rowcall.sendable_op(e), rowcall.epoch_ms(e.at), ${["shape", "row_text", "old_text", "origin", "cause"].map((name) => `rowcall.sendable(e.${name})`)}`;
+export const EVENT_COLUMNS = `e.id, rowcall.sendable_op(e), rowcall.epoch_ms(e.at), ${["shape", "row_text", "old_text", "origin", "cause"].map((name) => `rowcall.sendable(e.${name})`)}, rowcall.caused_by(e.cause), rowcall.sendable(e.context)`;
 
 /** An event as the log holds it. Its rows stay record literals until they are needed, which keeps a page small. */
 export interface LoggedEvent {
@@ -30,6 +35,9 @@ export interface LoggedEvent {
   old: string | null;
   origin: string | null;
   cause: string | null;
+  causedBy: string | null;
+  /** As the writer gave it, so perhaps not JSON. */
+  context: string | null;
 }
 
 const OPS: Record<string, Op | undefined> = { i: "insert", u: "update", d: "delete", t: "truncate" };
@@ -58,11 +66,21 @@ export function readEvents(rows: readonly EventColumns[], shapes: Shapes): Logge
       old: columns[5],
       origin: columns[6],
       cause: columns[7],
+      causedBy: columns[8],
+      context: columns[9],
     };
   });
 }
 
 export const sizeOf = ({ row, old }: LoggedEvent): number => (row?.length ?? 0) + (old?.length ?? 0);
+
+function parseContext(text: string | null): unknown {
+  try {
+    return text === null ? null : JSON.parse(text);
+  } catch {
+    return null;
+  }
+}
 
 /** The event for a handler. Each call makes fresh values, so no attempt sees what another did to them. */
 export function toRowEvent(logged: LoggedEvent, table: string, attempt: number): RowEvent {
@@ -79,5 +97,7 @@ export function toRowEvent(logged: LoggedEvent, table: string, attempt: number):
     at: new Date(atMs),
     attempt,
     origin,
+    causedBy: logged.causedBy,
+    context: parseContext(logged.context),
   } as RowEvent;
 }

@@ -1,4 +1,4 @@
-import { type EventColumns, type LoggedEvent, readEvents } from "../1-capture/event.ts";
+import { type EventColumns, type LoggedEvent, readEvents, restOf } from "../1-capture/event.ts";
 import type { ColumnId, Shapes } from "../1-capture/shape.ts";
 import type { HandlerContext } from "../context.ts";
 import { bigintArray } from "../database/binary.ts";
@@ -7,6 +7,7 @@ import type { Definition } from "../handler/resolve.ts";
 import type { Packing } from "./job-size.ts";
 import type { Key } from "./key.ts";
 import type { Item } from "./pack.ts";
+import type { TimerChange } from "./timers.ts";
 
 /** The most row text in one page or one job, beyond its first event. */
 export const PAGE_BYTES = 4 * 1024 * 1024;
@@ -23,6 +24,10 @@ export interface Page {
   more: boolean;
   /** Whether reading must wait for an event whose key is the whole table. */
   waitsForKey: boolean;
+  /** Whether that event is a truncate, which waits for all before it. */
+  atTruncate: boolean;
+  /** The database's time. */
+  nowMs: number;
   backfilling: boolean;
   orderColumns: ColumnId[];
   /** The definition that this one stands in for, if any. */
@@ -52,8 +57,9 @@ export class Cursor {
       [...this.#handler, maxEvents, PAGE_BYTES, aheadOf, known?.shape],
       { ...this.#options("read"), rowMode: "array" },
     );
-    const state = rows.pop()?.[8] as (Omit<Page, "events" | "orderColumns"> & Partial<Page>) | undefined;
-    if (!state) return undefined;
+    const last = rows.pop();
+    if (!last) return undefined;
+    const [state] = restOf<[Omit<Page, "events" | "orderColumns"> & Partial<Page>]>(last);
     const events = readEvents(rows, this.#shapes);
     const { orderColumns } = state;
     if (!orderColumns) return { ...state, events, orderColumns: known?.orderColumns ?? [] };
@@ -97,6 +103,30 @@ export class Cursor {
       if (id !== null) byId.set(id, items);
     }
     return byId;
+  }
+
+  /** The same for a handler with timers. Resolves to whether the queue has changed, or to null. */
+  setTimers(page: Page, changes: TimerChange[], now: Item[], packing: Packing): Promise<boolean | null> {
+    return value(
+      this.#sql,
+      "select rowcall.set_timers($1, $2, $3, $4, $5, $6, $7, $8, $9)",
+      [
+        ...this.#handler,
+        page.from,
+        page.to,
+        now.map(({ event }) => event.id),
+        now.map(({ key }) => key),
+        packing,
+        JSON.stringify(changes),
+        page.more ? null : page.nowMs,
+      ],
+      this.#options("set_timers"),
+    );
+  }
+
+  /** Resolves to whether there were any. */
+  endBursts(): Promise<boolean> {
+    return value(this.#sql, "select rowcall.end_bursts($1)", [this.#handler[0]], this.#options("end_bursts"));
   }
 
   /** How many of its jobs are ready in the queue, up to `most`, and the time until another is. */

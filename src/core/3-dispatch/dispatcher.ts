@@ -7,6 +7,7 @@ import { isWanted } from "./filter.ts";
 import { type JobSize, MAX_JOB_SIZE } from "./job-size.ts";
 import { type Key, keysBy } from "./key.ts";
 import { type Dispatched, type Item, pack } from "./pack.ts";
+import { toTimerChanges } from "./timers.ts";
 
 /** What a dispatcher fills. */
 interface Fillable {
@@ -23,6 +24,8 @@ export type Work = "log" | "queue";
 /** Reading ahead pays only for a handler that is fast enough to have jobs of this size. */
 const READ_AHEAD_FROM = 500;
 const AWAIT_KEYS_MS = 50;
+/** Setting timers calls no handler, so its pages do not depend on the handler's speed. */
+const TIMERS_PER_PAGE = 1000;
 /** The queue comes first, but however much is in it, the log is read this often. */
 const READ_EVERY_MS = 50;
 
@@ -131,7 +134,8 @@ export class Dispatcher {
 
   async #fromLog(): Promise<boolean> {
     const { maxSize, slots: free } = this.#slots.jobSize.packing(this.#slots.free);
-    const limit = Math.min(Math.max(free * maxSize, this.#lookAhead), MAX_JOB_SIZE);
+    const { order, on, waits } = this.#context.handler.definition;
+    const limit = waits ? TIMERS_PER_PAGE : Math.min(Math.max(free * maxSize, this.#lookAhead), MAX_JOB_SIZE);
     // The job that it will have to wait for may end while the page is on its way.
     this.#logAwaitsJob = true;
     const early = await this.#nextPage;
@@ -142,8 +146,10 @@ export class Dispatcher {
     this.#readAt = performance.now();
     if (!page) return false;
 
-    if (page.to !== null) {
-      const { order, on } = this.#context.handler.definition;
+    if (waits) {
+      if (page.to !== null && !(await this.#setTimers(page))) return true;
+      if (page.atTruncate && (await this.#cursor.endBursts())) this.#work.add("queue");
+    } else if (page.to !== null) {
       if (
         page.more &&
         maxSize >= READ_AHEAD_FROM &&
@@ -162,6 +168,24 @@ export class Dispatcher {
     }
     if (page.waitsForKey) return false;
     return page.more || (page.backfilling && (await this.#backfill()));
+  }
+
+  /** Resolves to false if another worker was first. */
+  async #setTimers(page: Page): Promise<boolean> {
+    const { handler, registration, health } = this.#context;
+    const keyOf = keysBy(handler.definition, page.orderColumns);
+    const items = page.events.map((event) => ({
+      index: 0,
+      event,
+      key: keyOf(event),
+      attempts: 0,
+      crashes: 0,
+    }));
+    const { changes, now } = toTimerChanges(handler, registration.table, page.keptFor, items);
+    const queued = await this.#cursor.setTimers(page, changes, now, this.#slots.jobSize.packing(1));
+    if (queued) this.#work.add("queue");
+    if (queued !== null && this.#slots.free === handler.concurrency) health.moved = true;
+    return queued !== null;
   }
 
   /** Waiting a moment for the jobs that have a page's keys is far cheaper than holding its events. */
@@ -197,11 +221,10 @@ export class Dispatcher {
 
   /** Runs only when the log is drained, and leaves a slot for live events if there is more than one. */
   async #backfill(): Promise<boolean> {
-    const packing = this.#slots.jobSize.packing(
-      this.#slots.free - (this.#context.handler.concurrency > 1 ? 1 : 0),
-    );
-    if (packing.slots <= 0) return false;
-    await this.#cursor.backfill(Math.min(packing.slots * packing.maxSize, 5000));
+    const { concurrency, definition } = this.#context.handler;
+    const { slots, maxSize } = this.#slots.jobSize.packing(this.#slots.free - (concurrency > 1 ? 1 : 0));
+    if (slots <= 0) return false;
+    await this.#cursor.backfill(definition.waits ? TIMERS_PER_PAGE : Math.min(slots * maxSize, 5000));
     this.#context.health.moved = true;
     return true;
   }

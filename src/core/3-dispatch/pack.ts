@@ -1,5 +1,6 @@
 import type { LoggedEvent } from "../1-capture/event.ts";
 import type { Definition } from "../handler/resolve.ts";
+import type { Detail } from "./burst.ts";
 import type { Packing } from "./job-size.ts";
 import type { Key } from "./key.ts";
 
@@ -13,6 +14,8 @@ export interface Item {
   attempts: number;
   /** How often the process has died while running it alone. */
   crashes: number;
+  /** Set if it has waited for a timer. */
+  waited?: Detail | null;
 }
 
 /** The jobs that a page has just become, by id. */

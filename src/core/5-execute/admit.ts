@@ -1,11 +1,15 @@
 import { toRowEvent } from "../1-capture/event.ts";
+import { mergeBurst } from "../3-dispatch/burst.ts";
 import { isWanted } from "../3-dispatch/filter.ts";
 import type { Item } from "../3-dispatch/pack.ts";
-import { ignore } from "../common/errors.ts";
+import { timeOf } from "../3-dispatch/timers.ts";
+import { ignore, messageOf } from "../common/errors.ts";
+import { describe } from "../common/logger.ts";
+import type { HandlerContext } from "../context.ts";
 import { type Sql, value } from "../database/database.ts";
 import type { RowEvent } from "../handler/define.ts";
 import { PermanentError } from "../handler/outcomes.ts";
-import type { Definition, ResolvedHandler } from "../handler/resolve.ts";
+import type { Definition } from "../handler/resolve.ts";
 
 const MAX_CRASHES = 3;
 
@@ -25,12 +29,13 @@ export class SetAside extends Error {}
 
 /** The event to hand to the handler, or undefined if it is to be skipped. Throws if it cannot be run. */
 export function admit(
-  handler: ResolvedHandler,
-  table: string,
-  { event, crashes, attempts }: Item,
+  { handler, registration, shapes }: HandlerContext,
+  { event, crashes, attempts, waited }: Item,
   keptFor: readonly Definition[],
 ): RowEvent | undefined {
-  if (!isWanted(handler.definition, event)) {
+  const { definition } = handler;
+  // A timer's latest event need not be the one that changed its columns.
+  if (!isWanted(waited ? { ...definition, columns: null } : definition, event)) {
     if (keptFor.some((other) => isWanted(other, event))) throw new SetAside();
     return undefined;
   }
@@ -47,7 +52,9 @@ export function admit(
       'The row was over 100 MB as text, so the write went through but its values were not logged. Keep the large column out of the log with "omit".',
     );
   }
-  const rowEvent = toRowEvent(event, table, attempts + 1);
+  if (handler.at && (event.op === "delete" || event.op === "truncate")) return undefined;
+  const last = toRowEvent(event, registration.table, attempts + 1);
+  const rowEvent = mergeBurst(last, event, waited, shapes, definition.on);
   const verdict: unknown = handler.when ? handler.when(rowEvent) : true;
   if (verdict instanceof Promise) {
     verdict.catch(ignore);
@@ -56,6 +63,24 @@ export function admit(
     );
   }
   return verdict ? rowEvent : undefined;
+}
+
+/** Asks `at` again about an event for which it had failed. If it now gives a time, the event's timer is set. */
+export async function mendTimer(context: HandlerContext, { event }: Item, rowId: string): Promise<void> {
+  const { handler, registration, sql, health } = context;
+  if (!handler.at) return;
+  let time: number | null;
+  try {
+    time = timeOf(handler.at, event, registration.table);
+  } catch (error) {
+    // It has only the event to go by, so nothing but a change to the code can help.
+    const message = `${messageOf(error)} The row has no timer until it changes, or this is retried with other code.`;
+    throw Object.assign(refusal("invalid_time", message), { stack: describe(error).stack });
+  }
+  await health.persist(
+    () => sql.rows("select rowcall.mend_timer($1, $2, $3, $4)", [registration.id, rowId, event.id, time]),
+    () => false,
+  );
 }
 
 /** How many handlers' writes led to an event. */

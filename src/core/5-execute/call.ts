@@ -1,7 +1,8 @@
 import type { Logger } from "pino";
 import { ignore, RowcallError } from "../common/errors.ts";
+import type { HandlerContext } from "../context.ts";
 import type { Context, Queryable, RowEvent } from "../handler/define.ts";
-import type { ResolvedHandler } from "../handler/resolve.ts";
+import { Steps } from "./steps.ts";
 
 const lazy = (name: keyof Context): PropertyDescriptor => ({
   enumerable: true,
@@ -10,6 +11,7 @@ const lazy = (name: keyof Context): PropertyDescriptor => ({
   },
 });
 const [DB, LOG, SIGNAL] = [lazy("db"), lazy("log"), lazy("signal")];
+const [STEP, STOPPING] = [lazy("step"), lazy("stopping")];
 
 /** What a handler is given. Its parts are made only if used, and are its own properties so that `{ ...ctx }` keeps them. */
 class CallContext {
@@ -21,6 +23,8 @@ class CallContext {
     Object.defineProperty(this, "db", DB);
     Object.defineProperty(this, "log", LOG);
     Object.defineProperty(this, "signal", SIGNAL);
+    Object.defineProperty(this, "step", STEP);
+    Object.defineProperty(this, "stopping", STOPPING);
   }
 }
 
@@ -29,18 +33,20 @@ export class Call {
   /** Once true, the handler's `db` refuses further queries. */
   ended = false;
   timedOut = false;
+  readonly #context: HandlerContext;
   readonly #events: RowEvent[];
-  readonly #logger: Logger;
   #startedAt = Infinity;
   #fail: (error: unknown) => void = ignore;
   #openDb: (() => Queryable) | undefined;
   #db: Queryable | undefined;
   #log: Logger | undefined;
   #controller: AbortController | undefined;
+  #steps: Steps | undefined;
+  #stopping: { signal: AbortSignal; release(): void } | undefined;
 
-  constructor(events: RowEvent[], logger: Logger) {
+  constructor(context: HandlerContext, events: RowEvent[]) {
+    this.#context = context;
     this.#events = events;
-    this.#logger = logger;
   }
 
   get db(): Queryable {
@@ -49,7 +55,7 @@ export class Call {
   }
 
   get log(): Logger {
-    this.#log ??= this.#logger.child({ event: this.#events[0]?.id });
+    this.#log ??= this.#context.logger.child({ event: this.#events[0]?.id });
     return this.#log;
   }
 
@@ -58,23 +64,45 @@ export class Call {
     return this.#controller.signal;
   }
 
+  get step(): Context["step"] {
+    this.#steps ??= new Steps(this.#context, (this.#events[0] as RowEvent).id, this);
+    return this.#steps.run.bind(this.#steps) as Context["step"];
+  }
+
+  /** Not the worker's own signal, on which the listeners of every call would pile up. */
+  get stopping(): AbortSignal {
+    const { stopping } = this.#context;
+    if (stopping.aborted || this.ended) return this.#stopping?.signal ?? stopping;
+    if (!this.#stopping) {
+      const controller = new AbortController();
+      const abort = (): void => controller.abort(stopping.reason);
+      stopping.addEventListener("abort", abort);
+      this.#stopping = {
+        signal: controller.signal,
+        release: () => stopping.removeEventListener("abort", abort),
+      };
+    }
+    return this.#stopping.signal;
+  }
+
   abort(reason: Error): void {
     this.#controller ??= new AbortController();
     this.#controller.abort(reason);
   }
 
   /** Resolves when the handler does, and rejects when it throws or is timed out. */
-  run(handler: ResolvedHandler, openDb: () => Queryable): Promise<void> {
+  run(openDb: () => Queryable): Promise<void> {
+    const { handler } = this.#context;
     this.#openDb = openDb;
     this.#startedAt = performance.now();
     return new Promise((resolve, reject) => {
       this.#fail = (error) => {
-        this.ended = true;
+        this.#end();
         reject(error);
       };
       try {
         Promise.resolve(handler.call(this.#events, new CallContext(this) as object as Context)).then(() => {
-          this.ended = true;
+          this.#end();
           resolve();
         }, this.#fail);
       } catch (error) {
@@ -93,5 +121,10 @@ export class Call {
     this.timedOut = true;
     this.#fail(error);
     this.abort(error);
+  }
+
+  #end(): void {
+    this.ended = true;
+    this.#stopping?.release();
   }
 }

@@ -1,4 +1,4 @@
-import { type EventColumns, readEvents } from "../1-capture/event.ts";
+import { type EventColumns, readEvents, restOf } from "../1-capture/event.ts";
 import { PAGE_BYTES } from "../3-dispatch/cursor.ts";
 import type { Packing } from "../3-dispatch/job-size.ts";
 import type { Key } from "../3-dispatch/key.ts";
@@ -24,7 +24,7 @@ export interface Claim {
 /** Whether an error says that a job now belongs to another worker. */
 export const isTakeover = (error: unknown): boolean => codeOf(error) === "RC001";
 
-/** Resolves to undefined if the job is gone. */
+/** Resolves to undefined if the job is gone, as an alarm is once it has rung. */
 export async function claimJob(
   { sql, shapes, health }: HandlerContext,
   { jobId, queueId, runner, firstRun }: Delivery,
@@ -56,10 +56,13 @@ export async function claimJob(
       },
     );
   const rows = await health.persist(send, isTakeover);
-  const state = rows.pop()?.[8] as Pick<Claim, "claim" | "crashes" | "keptFor"> | undefined;
+  const last = rows.pop();
+  if (!last) return undefined;
+  const [state] = restOf<[Pick<Claim, "claim" | "crashes" | "keptFor">]>(last);
   const items = readEvents(rows, shapes).map((event, at) => {
-    const [index, key, attempts, crashes] = (rows[at] as EventColumns)[8] as [number, Key, number, number];
-    return { index, event, key, attempts, crashes };
+    type State = [number, Key, number, number, Item["waited"]];
+    const [[index, key, attempts, crashes, waited]] = restOf<[State]>(rows[at] as EventColumns);
+    return { index, event, key, attempts, crashes, waited };
   });
-  return state && { ...state, jobId, items, keysRepeat: true };
+  return { ...state, jobId, items, keysRepeat: true };
 }

@@ -6,6 +6,7 @@ import { patienceMs } from "../database/pools.ts";
 import type { Queryable } from "../handler/define.ts";
 import { PermanentError } from "../handler/outcomes.ts";
 import type { Call } from "./call.ts";
+import { noteQuery } from "./steps.ts";
 import { NotStarted, type Transaction, transact } from "./transaction.ts";
 
 export const leaseLost = (): RowcallError =>
@@ -109,6 +110,7 @@ export function inTransaction(
     let firstError: unknown;
     let committed: Error | undefined;
     const db = guarded(call, "The handler is already in a transaction; use a savepoint.", (query, values) => {
+      noteQuery();
       const result = queue.then(async () => {
         if (committed) throw committed;
         const answer = await client.query(query, values);

@@ -9,7 +9,7 @@ import type { HandlerContext } from "../context.ts";
 import { withScope } from "../handler/built-in.ts";
 import type { Queryable, RowEvent } from "../handler/define.ts";
 import { requestedDelay } from "../handler/outcomes.ts";
-import { admit, depthOf, loopError, SetAside } from "./admit.ts";
+import { admit, depthOf, loopError, mendTimer, SetAside } from "./admit.ts";
 import { Call } from "./call.ts";
 import { type Claim, isTakeover } from "./claim.ts";
 import { toFailure } from "./failure.ts";
@@ -157,12 +157,14 @@ export class Job {
 
   async #handle(items: readonly Item[], first: number, last: number): Promise<void> {
     const { sql, handler, registration, config, observer } = this.#context;
-    const { id: handlerId, table } = registration;
+    const handlerId = registration.id;
     const events: RowEvent[] = [];
     let cause: string | null = null;
     let repeatsKey = false;
     for (const item of items) {
-      const event = admit(handler, table, item, this.#claim.keptFor);
+      const badTime = item.waited?.badTime;
+      if (badTime) await mendTimer(this.#context, item, badTime);
+      const event = badTime ? undefined : admit(this.#context, item, this.#claim.keptFor);
       if (!event) {
         this.#progress.skip(item.index);
         continue;
@@ -196,11 +198,11 @@ export class Job {
   }
 
   #invoke(events: RowEvent[], cause: string, first: number, last: number): Promise<void> {
-    const { database, handler, logger } = this.#context;
-    const call = new Call(events, logger);
+    const { database, handler } = this.#context;
+    const call = new Call(this.#context, events);
     this.#call = call;
     const run = (openDb: () => Queryable): Promise<void> =>
-      call.run(handler, () =>
+      call.run(() =>
         withScope(openDb(), {
           database,
           handler: handler.name,

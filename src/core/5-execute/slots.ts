@@ -79,7 +79,8 @@ export class Slots {
     try {
       const packing = this.jobSize.packing(this.context.handler.concurrency);
       const claim = await claimJob(this.context, delivery, packing, dispatched);
-      if (!claim) return;
+      // An alarm has just made jobs of the timers that were due.
+      if (!claim) return void this.dispatcher.wake("queue");
       for (const { event } of claim.items) bytes += sizeOf(event);
       this.#bytes += bytes;
       const job = new Job(this, claim, leaseHolds);

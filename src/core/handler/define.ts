@@ -50,6 +50,10 @@ interface Change<Kind extends Op, Row, Old, Changed> {
   attempt: number;
   /** What the writer put in `set local rowcall.origin`. */
   origin: string | null;
+  /** The name of the handler whose write made this change. */
+  causedBy: string | null;
+  /** The JSON that the writer put in `set local rowcall.context`. Null if there was none, or it was not JSON. */
+  context: AnyRow | null;
 }
 
 /** One change to one row. The type narrows on `op`. */
@@ -72,6 +76,13 @@ export interface Queryable {
   ): Promise<QueryResult<Row>>;
 }
 
+/** What a value is after `JSON.stringify` and `JSON.parse`. */
+type AsJson<Value> = Value extends { toJSON(): infer Json }
+  ? Json
+  : Value extends object
+    ? { [Name in keyof Value]: AsJson<Value[Name]> }
+    : Value;
+
 /** What a handler is given beside its event. */
 export interface Context {
   /** With `transaction: true`, the transaction that also completes the event. */
@@ -80,6 +91,10 @@ export interface Context {
   log: Logger;
   /** Aborts at the timeout, and if this worker may have lost the event to another. */
   signal: AbortSignal;
+  /** Aborts when the worker begins to stop. It waits for the call all the same, so a long one may want to end early. */
+  stopping: AbortSignal;
+  /** Runs `work` and saves its result as JSON. If the event runs again, that is given back instead. Not for a batch. */
+  step<Result>(name: string, work: () => Result): Promise<AsJson<Awaited<Result>>>;
 }
 
 /** The delay in milliseconds after the given attempt has failed. */
@@ -88,12 +103,19 @@ export type Backoff = (attempt: number) => number;
 interface CommonOptions<Row, On extends Op> {
   /** Identifies the handler's cursor. Default: the file's name. */
   name?: string;
-  /** Default: `["insert"]`. */
+  /** Default: `["insert"]`. With `debounce` also `"update"`, and with `at` every operation. */
   on?: readonly On[];
   /** An update counts only if one of these changed. */
   columns?: readonly Column<Row>[];
   /** Skips the events for which it returns false. It runs in the worker. */
   when?: (event: RowEvent<Row, NoInfer<On>>) => boolean;
+  /**
+   * When to run for this row, or null for never. Each change sets the row's timer anew, and a delete or a truncate
+   * calls it off. The handler runs once for each time, with the row's latest event.
+   */
+  at?: (event: RowEvent<Row, NoInfer<On>>) => Date | number | null;
+  /** Makes one call for a burst of changes to a row: `ms` after the last, but no later than `maxMs` after the first. */
+  debounce?: { ms: number; maxMs?: number };
   /** Events with one key run one at a time, in order. Default: `"row"`, which is by primary key. */
   order?: "row" | "table" | "none" | { by: readonly Column<Row>[] };
   /** Whether a dead letter lets its key's later events run (the default), or holds them until it is resolved. */
@@ -102,6 +124,8 @@ interface CommonOptions<Row, On extends Op> {
   transaction?: boolean;
   /** Default: 40 attempts. The first delay is a second, and it doubles up to an hour. */
   retry?: { attempts?: number; backoffMs?: number | Backoff } | Backoff;
+  /** Once calls have failed on `after` keys in a row, it slows to probing until one succeeds. Default: 100 keys. */
+  brake?: boolean | { after: number };
   /** For one call. Default: 60,000. */
   timeoutMs?: number;
   /** Calls at once in each worker. Default: 10. */

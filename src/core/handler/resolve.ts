@@ -20,6 +20,8 @@ export interface Definition {
   columns: string[] | null;
   order: "row" | "table" | "none" | { by: string[] };
   imports: boolean;
+  /** Which option gives its rows timers, if any does. */
+  waits?: "at" | "debounce";
 }
 
 /** A handler with its options checked and its defaults filled in. */
@@ -30,12 +32,18 @@ export interface ResolvedHandler {
   table: string;
   definition: Definition;
   when: ((event: RowEvent) => boolean) | undefined;
+  at: ((event: RowEvent) => unknown) | undefined;
+  debounce: { ms: number; maxMs?: number } | undefined;
   call(events: RowEvent[], ctx: Context): unknown;
+  /** Whether it has `handleBatch`. */
+  batches: boolean;
   batchSize: number;
   transaction: boolean;
   holdsKey: boolean;
   attempts: number;
   backoff: Backoff;
+  /** How many keys must fail in a row for it to slow to probing. Infinite if it never does. */
+  brakeAfter: number;
   timeoutMs: number;
   concurrency: number;
   /** The spacing of events under its rate limit, or 0. */
@@ -45,6 +53,7 @@ export interface ResolvedHandler {
 
 const OPS: readonly Op[] = ["insert", "update", "delete", "truncate"];
 const HOUR_MS = 3_600_000;
+const YEAR_MS = 365 * 24 * HOUR_MS;
 
 const RULES: Rules = {
   name: rule.text,
@@ -55,6 +64,8 @@ const RULES: Rules = {
   },
   columns: rule.names,
   when: rule.callable,
+  at: rule.callable,
+  debounce: objectOf({ ms: required(wholeNumber(1, YEAR_MS)), maxMs: wholeNumber(1, YEAR_MS) }),
   order: either(oneOf("row", "table", "none"), objectOf({ by: required(rule.names) })),
   onDead: oneOf("continue", "hold"),
   transaction: rule.flag,
@@ -65,6 +76,7 @@ const RULES: Rules = {
     }),
     rule.callable,
   ),
+  brake: either(rule.flag, objectOf({ after: required(wholeNumber(2, 1_000_000)) })),
   timeoutMs: wholeNumber(1, MAX_TIMER_MS),
   concurrency: wholeNumber(1, 1000),
   rateLimit: objectOf({ limit: required(wholeNumber(1, 1_000_000)), perMs: wholeNumber(1, 24 * HOUR_MS) }),
@@ -95,13 +107,20 @@ export function resolveHandler(given: unknown, file?: { path: string; name: stri
   }
   checkOptions(given, RULES, label);
   const options = given as unknown as HandlerOptions<AnyRow, Op>;
-  const { handle, handleBatch, order = "row", rateLimit } = options;
+  const { handle, handleBatch, order = "row", rateLimit, at, debounce, brake = true } = options;
 
   const name = options.name ?? file?.name ?? fail('it needs a "name", since it does not come from a file.');
   if (name.length > 200 || /\p{Cc}/u.test(name)) fail("a name has at most 200 characters, all printable.");
   if (!handle === !handleBatch) fail('give either "handle" or "handleBatch".');
   if (handle && options.batchSize) fail('"batchSize" goes with "handleBatch".');
-  const on = OPS.filter((op) => (options.on ?? ["insert"]).includes(op));
+  const asked = options.on ?? (at ? OPS : debounce ? ["insert", "update"] : ["insert"]);
+  // Whatever `on` says, a row that is gone has no timer.
+  const on = OPS.filter((op) => asked.includes(op) || (at && (op === "delete" || op === "truncate")));
+  if (at && debounce) fail('give either "at" or "debounce".');
+  if (at && !on.includes("insert") && !on.includes("update"))
+    fail('only an insert or an update can set a timer for "at". Add one of them to "on".');
+  if (debounce && (debounce.maxMs ?? Infinity) < debounce.ms)
+    fail('"debounce.maxMs" must be at least "debounce.ms".');
   if (options.columns && !on.includes("update")) {
     fail('"columns" only filters updates. Add "update" to "on".');
   }
@@ -118,16 +137,21 @@ export function resolveHandler(given: unknown, file?: { path: string; name: stri
       columns: options.columns ? [...options.columns].sort() : null,
       order: typeof order === "string" ? order : { by: [...order.by] },
       imports: options.imports ?? false,
+      ...((at || debounce) && { waits: at ? "at" : "debounce" }),
     },
     when: options.when,
+    at,
+    debounce,
     call: handleBatch
       ? (events, ctx) => handleBatch.call(options, events, ctx)
       : (events, ctx) => handle?.call(options, events[0] as RowEvent, ctx),
+    batches: handleBatch !== undefined,
     batchSize: handleBatch ? Math.min(options.batchSize ?? 100, rateLimit?.limit ?? Infinity) : 1,
     transaction: options.transaction ?? false,
     holdsKey: options.onDead === "hold",
     attempts: retry?.attempts ?? 40,
     backoff: typeof backoffMs === "function" ? backoffMs : doubling(backoffMs),
+    brakeAfter: typeof brake === "object" ? brake.after : brake ? 100 : Infinity,
     timeoutMs: options.timeoutMs ?? 60_000,
     concurrency: options.concurrency ?? 10,
     msPerEvent: rateLimit ? (rateLimit.perMs ?? 1000) / rateLimit.limit : 0,

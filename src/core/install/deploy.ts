@@ -1,3 +1,4 @@
+import type { Definition } from "../handler/resolve.ts";
 import type { Registration } from "./registry.ts";
 
 /** Who is installing. Only `rowcall install` is always meant. */
@@ -12,7 +13,7 @@ export type Installer = "command" | "starting worker" | "running worker";
  */
 export function decide(
   current: Registration | undefined,
-  { fingerprint, tableId }: { fingerprint: string; tableId: number },
+  { fingerprint, tableId, waits }: { fingerprint: string; tableId: number } & Pick<Definition, "waits">,
   by: Installer,
 ): "leave" | "register" | "stand in" {
   if (!current) return by === "running worker" ? "leave" : "register";
@@ -22,8 +23,8 @@ export function decide(
   if (by === "command" || !isOld || current.keptFor?.fingerprint === fingerprint) return "register";
 
   if (!inForce && current.workers > 0) return "leave";
-  // One cursor cannot follow two tables.
-  const moves = current.tableId !== tableId;
+  // One cursor cannot follow two tables, nor keep timers for one definition and run events for the other.
+  const moves = current.tableId !== tableId || current.definition.waits !== waits;
   if (by === "starting worker" && (current.stopped || moves)) return "register";
   return inForce || moves ? "leave" : "stand in";
 }

@@ -9,6 +9,7 @@ import type { Definition, ResolvedHandler } from "../handler/resolve.ts";
 import { decide, type Installer } from "./deploy.ts";
 import { countUnfinished, fingerprintOf, readRegistrations } from "./registry.ts";
 import { configure, findView, readTables, saveTable, watch } from "./tables.ts";
+import { checkTimers } from "./timers.ts";
 import { dropTrigger, readTriggers, triggerStatements, type WatchedTable } from "./triggers.ts";
 
 /** What an install has to do, worked out by reading alone. */
@@ -129,8 +130,9 @@ export async function planInstall(
 
     const current = registered.find((registration) => registration.name === name);
     const fingerprint = fingerprintOf(relation.knownAs ?? table.name, definition);
-    const action = decide(current, { fingerprint, tableId: table.id }, by);
+    const action = decide(current, { fingerprint, tableId: table.id, waits: definition.waits }, by);
     if (action === "leave") continue;
+    await checkTimers(sql, handler, relation, current);
     if (current && current.tableId !== table.id) {
       if ((await countUnfinished(sql, name)) > 0) {
         throw new RowcallError(

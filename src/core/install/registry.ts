@@ -23,8 +23,8 @@ export interface Registration {
 
 export const hashOf = (text: string): string => createHash("sha256").update(text).digest("hex").slice(0, 16);
 
-export function fingerprintOf(table: string, { on, columns, order, imports }: Definition): string {
-  return hashOf(JSON.stringify([table, on, columns, order, imports]));
+export function fingerprintOf(table: string, { on, columns, order, imports, waits }: Definition): string {
+  return hashOf(JSON.stringify([table, on, columns, order, imports, ...(waits ? [waits] : [])]));
 }
 
 export function readRegistrations(sql: Sql): Promise<Registration[]> {
@@ -51,10 +51,10 @@ export async function findRegistration(sql: Sql, name: string): Promise<Registra
   );
 }
 
-/** How many events a handler has pending or dead. */
+/** How many events a handler has pending, scheduled or dead. */
 export async function countUnfinished(sql: Sql, name: string): Promise<number> {
   const [row] = await sql.rows<{ count: string }>(
-    "select pending + dead as count from rowcall.backlog(null, $1)",
+    "select pending + scheduled + dead as count from rowcall.backlog(null, $1)",
     [name],
   );
   return Number(row?.count ?? 0);

@@ -8,7 +8,7 @@ const unlessLarge = (column: string): string =>
   `case when octet_length(e.row_text) + coalesce(octet_length(e.old_text), 0) <= ${MAX_ROW_BYTES} then rowcall.sendable(e.${column}) end`;
 
 /** Like EVENT_COLUMNS, but without rows that are too large to show. */
-export const SHOWN_COLUMNS = `e.id, rowcall.sendable_op(e), rowcall.epoch_ms(e.at), rowcall.sendable(e.shape), ${unlessLarge("row_text")}, ${unlessLarge("old_text")}, rowcall.sendable(e.origin), null`;
+export const SHOWN_COLUMNS = `e.id, rowcall.sendable_op(e), rowcall.epoch_ms(e.at), rowcall.sendable(e.shape), ${unlessLarge("row_text")}, ${unlessLarge("old_text")}, rowcall.sendable(e.origin), null, rowcall.caused_by(e.cause), rowcall.sendable(e.context)`;
 
 /** The last failed attempts of the event `e` in the handler `h`, as JSON. */
 export const ATTEMPTS = `to_json(array(

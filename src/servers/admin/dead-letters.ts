@@ -1,4 +1,4 @@
-import { type EventColumns, readEvents } from "../../core/1-capture/event.ts";
+import { type EventColumns, readEvents, restOf } from "../../core/1-capture/event.ts";
 import { Shapes } from "../../core/1-capture/shape.ts";
 import { type Database, value } from "../../core/database/database.ts";
 import { ATTEMPTS, SHOWN_COLUMNS, toChange } from "./changes.ts";
@@ -25,7 +25,7 @@ export async function readDeadLetterPage(
     { rowMode: "array" },
   );
   const letters = readEvents(rows.slice(0, PAGE), new Shapes(database.pool)).map((event, at) => {
-    const [table, letter] = (rows[at] as EventColumns).slice(8) as [string, DeadLetters["letters"][number]];
+    const [table, letter] = restOf<[string, DeadLetters["letters"][number]]>(rows[at] as EventColumns);
     return { ...letter, change: toChange(event, table) };
   });
   const total = await value<number>(

@@ -7,14 +7,17 @@
 --
 -- Returns the events, and then one row with only `state`. An op, time or shape that equals the one before
 -- it is sent as null. Key 0 stands for the whole table: nothing is read while it is busy, and for an ordered
--- handler a truncate takes it, after waiting for all earlier events.
+-- handler a truncate takes it, after waiting for all earlier events. With `at`, a truncate only calls timers off.
 --
 -- `ahead_of` reads on from a cursor that is about to be stored, instead of from the stored one. The order's
 -- columns are looked up only for a page that has another shape than `known_shape`.
 create or replace function rowcall.read(
   handler int, fingerprint text, max_events int, max_bytes int, ahead_of text, known_shape text default null
 )
-returns table (id bigint, op "char", at bigint, shape text, row_text text, old_text text, origin text, cause text, state json)
+returns table (
+  id bigint, op "char", at bigint, shape text, row_text text, old_text text, origin text, cause text, caused_by text, context text,
+  state json
+)
 language plpgsql stable
 set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
 set work_mem = '16MB'
@@ -36,10 +39,12 @@ declare
 begin
   select
     coalesce(ahead_of::rowcall.cursor, cur) as cursor,
-    h.definition->'order' <> '"none"' and rowcall.wanted_ops(h) ? 'truncate' as stop_at_truncate,
+    h.definition->'order' <> '"none"' and rowcall.wanted_ops(h) ? 'truncate' and h.definition->>'waits' is distinct from 'at'
+      as stop_at_truncate,
     exists (select from rowcall.backfill b where b.handler_id = h.id and b.finished_at is null and b.error is null)
       as backfilling,
-    (h.definition->'order' = '"table"' or rowcall.wanted_ops(h) ? 'truncate') as uses_key_0,
+    (h.definition->'order' = '"table"' or rowcall.wanted_ops(h) ? 'truncate') and h.definition->>'waits' is distinct from 'at'
+      as uses_key_0,
     h.kept_for
   into info
   from rowcall.handler h join rowcall.cursor cur on cur.handler_id = h.id
@@ -61,9 +66,10 @@ begin
   end if;
 
   if phase is not null then
-    for id, op, at, shape, row_text, old_text, origin, cause, size in
+    for id, op, at, shape, row_text, old_text, origin, cause, caused_by, context, size in
       select e.id, rowcall.sendable_op(e), rowcall.epoch_ms(e.at), rowcall.sendable(e.shape), rowcall.sendable(e.row_text),
         rowcall.sendable(e.old_text), rowcall.sendable(e.origin), rowcall.sendable(e.cause),
+        rowcall.caused_by(e.cause), rowcall.sendable(e.context),
         coalesce(octet_length(e.row_text), 0) + coalesce(octet_length(e.old_text), 0)
       from rowcall.upcoming(c, phase, max_events + 1) e
     loop
@@ -102,7 +108,7 @@ begin
     end if;
   end if;
 
-  return query select null::bigint, null::"char", null::bigint, null, null, null, null, null, json_build_object(
+  return query select null::bigint, null::"char", null::bigint, null, null, null, null, null, null, null, json_build_object(
     'from', (info.cursor)::text,
     -- An empty look is not worth a write, unless it ended a phase or an era.
     'to', case when n > 0 or (phase is not null and not more) or c.stream <> (info.cursor).stream then c::text end,
@@ -110,6 +116,8 @@ begin
     'more', more or ahead_of is not null or c.backfill_xid is not null or phase in ('replay', 'backfill') or (info.cursor).upto is not null
       or (info.cursor).stream <> rowcall.stream(c.table_id, rowcall.era()),
     'waitsForKey', must_wait and n = 0,
+    'atTruncate', must_wait and n = 0 and phase is not null,
+    'nowMs', rowcall.epoch_ms(now()),
     'backfilling', info.backfilling,
     'orderColumns', case when other_shape then rowcall.order_columns(handler) end,
     'keptFor', array_remove(array[info.kept_for], null)
