@@ -14,7 +14,7 @@ import { outages } from "./faults/outages.ts";
 import { Progress } from "./progress.ts";
 import { ownPool, persistent } from "./session.ts";
 import { Supervised } from "./workers.ts";
-import { bumpCounters, bumpGauge, Writers } from "./writers.ts";
+import { bumpCounters, bumpGauge, moveReminders, Writers } from "./writers.ts";
 
 export const SCHEMA = readFileSync(new URL("schema.sql", import.meta.url), "utf8");
 
@@ -80,6 +80,7 @@ export async function chaos({ events, faults, seed, awkward, only = "", breakCur
         writers.write(bumpCounters, seeded(seed + n), () => progress.mayWrite()),
       ),
       writers.write(bumpGauge, seeded(seed + 7), () => progress.mayWriteSteadily()),
+      writers.write(moveReminders, seeded(seed + 8), () => progress.mayWriteSteadily()),
     ]);
     const dealt = await deal(kinds, { count: faults, seed, progress, signal, fail });
     progress.faultsOver = true;

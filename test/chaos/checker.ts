@@ -17,6 +17,7 @@ export async function check(query, { failedWrites, failedAttempts, peakConnectio
   const verdicts = [
     ...(await query(checkSql("effects"), [JSON.stringify(HANDLERS)])),
     ...(await query(checkSql("deploys"))),
+    ...(await query(checkSql("timers"))),
   ];
   const total = (field, of = verdicts) => of.reduce((sum, verdict) => sum + verdict[field], 0);
   const plain = verdicts.filter(({ handler }) => handler === "plain");

@@ -35,7 +35,9 @@ export class Progress {
 
   /** This is apart from `countWritten` because a long lock may hold it up. */
   async countPending() {
-    const [{ pending }] = await this.#query("select max(pending)::int as pending from rowcall.status");
+    const [{ pending }] = await this.#query(
+      "select max(pending + scheduled)::int as pending from rowcall.status",
+    );
     if (pending < this.pending) this.#movedAt = Date.now();
     this.pending = pending;
     return pending;

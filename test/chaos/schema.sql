@@ -41,3 +41,14 @@ create table effect (n bigint generated always as identity, handler text, id int
 
 -- The migrations that have run.
 create table migration (id uuid primary key);
+
+-- Each row asks for a call at `due`. A deleted row's id is not used again.
+create table reminder (id int primary key generated always as identity, version int not null, due timestamptz(3));
+
+-- Every change to it, with a time by which that had been committed. A delete has no `due`.
+create table reminder_change (id int, version int, due timestamptz, committed_by timestamptz);
+create index on reminder_change (id) where committed_by is null;
+
+create table reminded (
+  n bigint generated always as identity, id int, version int, due timestamptz, at timestamptz default clock_timestamp()
+);

@@ -41,6 +41,28 @@ export async function bumpGauge(client, random) {
   await setTimeout(random(10) === 0 ? random(200) : 0);
 }
 
+const SOON = "clock_timestamp() + $1 * interval '1 ms'";
+const RECENT = "id > (select max(id) from reminder) - 150 and (id + $1) % 37 = 0";
+const REMINDER_CHANGES = [
+  `insert into reminder (version, due) select 1, ${SOON} from generate_series(1, 5) returning id, version, due`,
+  `update reminder set version = version + 1, due = ${SOON} where ${RECENT} returning id, version, due`,
+  `update reminder set version = version + 1 where ${RECENT} returning id, version, due`,
+  `update reminder set version = version + 1, due = null where ${RECENT} returning id, version, due`,
+  `delete from reminder where ${RECENT} returning id, version + 1, null::timestamptz`,
+];
+
+/** Sets, moves and calls off timers that are seconds away. It must be the table's only writer. */
+export async function moveReminders(client, random) {
+  await client.query(
+    "update reminder_change set committed_by = clock_timestamp() where committed_by is null",
+  );
+  await client.query(
+    `with changed as (${REMINDER_CHANGES[random(5)]}) insert into reminder_change select * from changed`,
+    [random(8000)],
+  );
+  await setTimeout(random(10) === 0 ? random(500) : 0);
+}
+
 /** The application's transactions, and those of them that failed for no reason that a fault gave. */
 export class Writers {
   failures = [];

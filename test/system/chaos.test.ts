@@ -65,6 +65,25 @@ test.each([
   ]);
 });
 
+test.each([
+  ["(3, 30, 31)", {}],
+  ["(2, 20, 21), (3, 30, 31)", {}],
+  ["(2, 20, 21)", { lost: 1 }],
+  ["(3, 30, 31), (3, 30, 32)", { repeated: 1 }],
+  ["(3, 30, 31), (2, 20, 32)", { disordered: 1 }],
+  ["(3, 30, 29)", { invented: 1 }],
+  ["(1, 10, 11), (3, 30, 31)", { invented: 1 }],
+])(
+  "where a timer was moved in time and then too late, the verdict on the calls %s is %o",
+  async (calls, faults) => {
+    const times = (rows) => `select 1, v, to_timestamp(a), to_timestamp(b) from (values ${rows}) r(v, a, b)`;
+    const db = await database(`${SCHEMA} insert into reminder (version, due) values (3, to_timestamp(30));
+    insert into reminder_change ${times("(1, 10, 0), (2, 20, 9), (3, 30, 21)")};
+    insert into reminded (id, version, due, at) ${times(calls)}`);
+    expect(await db.sql(checkSql("timers"))).toEqual([{ handler: "timed", events: 1, ...CLEAN, ...faults }]);
+  },
+);
+
 /** A run of one change, which the batch handler has had, with `changes` to its values. */
 async function finishedRun(changes = {}) {
   const db = await database(`${SCHEMA} insert into counter values (1, 1)`);
