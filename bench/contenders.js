@@ -43,7 +43,7 @@ const TUNED = { ...CONCURRENT, localQueue: { size: 500 }, completeJobBatchDelay:
 
 async function rowcallOptions(
   databaseUrl,
-  { order, waitMs, handlers = 1, tables = 1, slowNeighbour, transaction, admin },
+  { order, waitMs, handlers = 1, tables = 1, slowNeighbour, transaction, admin, timed, retentionDays },
   onRow,
 ) {
   const { defineHandler, RetryAfterError } = await import("rowcall");
@@ -58,12 +58,13 @@ async function rowcallOptions(
       name: `count${n}`,
       table: n % tables ? `item${n % tables}` : "item",
       order,
+      at: timed && (({ at }) => +at + 86_400_000),
       transaction,
       handle,
     }),
   );
   if (slowNeighbour) list.push(defineHandler({ name: "slow", table: "item1", handle: () => setTimeout(50) }));
-  return { databaseUrl, handlers: list, admin, logger: pino({ level: "error" }) };
+  return { databaseUrl, handlers: list, admin, retentionDays, logger: pino({ level: "error" }) };
 }
 
 export const CONTENDERS = {

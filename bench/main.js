@@ -13,6 +13,7 @@ import { imports } from "./measures/import.js";
 import { isolation, overtaking } from "./measures/isolation.js";
 import { idle, steady } from "./measures/latency.js";
 import { rest } from "./measures/rest.js";
+import { timers } from "./measures/timers.js";
 import { attended, unattended } from "./measures/writes.js";
 import { measureTable, targetTable } from "./report.js";
 
@@ -28,6 +29,7 @@ const MEASURES = {
   overtaking,
   waiting,
   rest,
+  timers,
   imports,
   dashboard,
 };

@@ -33,6 +33,8 @@ test("an event has the fields of the contract", async () => {
     at: expect.any(Date),
     attempt: 1,
     origin: null,
+    causedBy: null,
+    context: null,
   };
   expect(events).toEqual([
     { ...common, op: "insert", row: { id: 1, v: "a" }, old: null, changed: [] },

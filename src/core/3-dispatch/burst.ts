@@ -11,6 +11,8 @@ export interface Detail {
   shape?: string;
   /** and the columns that its updates changed. */
   changed?: string[];
+  /** What `at` gave, in milliseconds. */
+  time?: number;
   /** The row's id, if `at` failed for the event. */
   badTime?: string;
 }

@@ -83,6 +83,15 @@ export async function mendTimer(context: HandlerContext, { event }: Item, rowId:
   );
 }
 
+/** How long before its change a time can have been read from the clock. */
+const JUST_NOW_MS = 10_000;
+
+/** The handlers that led to an event. A timer that repeats is no loop, unless it keeps being set to the present. */
+export function causeOf({ event, waited }: Item): string | null {
+  const ago = waited?.time === undefined ? 0 : event.atMs - waited.time;
+  return ago >= 0 && ago < JUST_NOW_MS ? event.cause : null;
+}
+
 /** How many handlers' writes led to an event. */
 export const depthOf = (cause: string | null): number => (cause === null ? 0 : cause.split(",").length);
 

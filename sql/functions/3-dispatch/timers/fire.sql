@@ -25,7 +25,9 @@ begin
     on conflict do nothing
   ), noted as (
     insert into rowcall.waited (event_id, handler_id, due_at, detail)
-    select distinct on (event_id) event_id, handler, least(rowcall.timer_due_at(due_ms, event_id, handler), now()), detail from due
+    select distinct on (event_id) event_id, handler, least(rowcall.timer_due_at(due_ms, event_id, handler), now()),
+      coalesce(detail, jsonb_build_object('time', time_ms))
+    from due
     on conflict (event_id, handler_id) do update set due_at = excluded.due_at, detail = excluded.detail
   )
   select array_agg(event_id order by due_ms, event_id), array_agg(key order by due_ms, event_id) into ids, keys from due;

@@ -44,7 +44,7 @@ begin
     when 'refresh' then
       update rowcall.timer t
       set event_id = c.event, key = c.key, pruned_event = null, detail = rowcall.with_changed(t.detail, c.detail->'changed')
-      where row_id = c."row" and handler_id = handler;
+      where row_id = c."row" and handler_id = handler and due_ms + 0 is not null;
     end case;
   end loop;
 
