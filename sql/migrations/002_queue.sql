@@ -35,6 +35,8 @@ create index job_by_time on rowcall.job (handler_id, run_at);
 create index job_by_key on rowcall.job (only_key, (handler_id + 0));
 
 create index dead_letter_by_key on rowcall.dead_letter (handler_id, key) where holds_key;
+-- Whether the worker had `onDead: "hold"`, or null for an event with no key. See rowcall.skip_retries.
+alter table rowcall.failure add holds_key boolean;
 
 -- A running job stays with its worker, which may still finish it. The install queues all the others afresh.
 do $$ begin

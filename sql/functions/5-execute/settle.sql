@@ -49,8 +49,8 @@ begin
       where e.id is not null and e.index > j.done
         and (f.index is not null or e.index >= return_from or e.index in (select unnest(returned)))
     ), noted as (
-      insert into rowcall.failure (event_id, handler_id, attempt, message, code, stack)
-      select id, handler, attempt, message, code, stack from leaving where attempt is not null
+      insert into rowcall.failure (event_id, handler_id, attempt, message, code, stack, holds_key)
+      select id, handler, attempt, message, code, stack, case when key is not null then holds_key end from leaving where attempt is not null
     ), retried as (
       insert into rowcall.job (handler_id, run_at, event_ids, keys, attempts)
       select handler, clock_timestamp() + delay_ms * interval '1 ms', array[id], array[key], array[attempt]
