@@ -33,4 +33,5 @@ export { doctor } from "./commands/doctor.ts";
 export { pause, resume } from "./commands/pause.ts";
 export { replay } from "./commands/replay.ts";
 export { removeHandler, renameHandler } from "./commands/retire.ts";
+export { listRetries, type Retry, retryNow, skipRetries } from "./commands/retries.ts";
 export { status } from "./commands/status.ts";

@@ -6,6 +6,7 @@ import { addHandler, addPause } from "./commands/handler.ts";
 import { addInit } from "./commands/init.ts";
 import { addInstall, addUninstall } from "./commands/install.ts";
 import { addBackfill, addReplay } from "./commands/resend.ts";
+import { addRetries } from "./commands/retries.ts";
 import { addRun } from "./commands/run.ts";
 import { addSource } from "./commands/source.ts";
 import { addDoctor, addStatus } from "./commands/status.ts";
@@ -37,6 +38,7 @@ for (const add of [
   addStatus,
   addDoctor,
   addTypes,
+  addRetries,
   addDead,
   addBackfill,
   addReplay,

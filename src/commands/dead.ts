@@ -1,48 +1,30 @@
-import { EVENT_COLUMNS, type EventColumns, readEvents, restOf, toRowEvent } from "../core/1-capture/event.ts";
-import { Shapes } from "../core/1-capture/shape.ts";
-import { type Detail, mergeBurst } from "../core/3-dispatch/burst.ts";
-import { type Rules, rule, wholeNumber } from "../core/common/check.ts";
+import type { EventColumns } from "../core/1-capture/event.ts";
 import { RowcallError } from "../core/common/errors.ts";
 import type { Database, Sql } from "../core/database/database.ts";
-import type { Op, RowEvent } from "../core/handler/define.ts";
 import { findRegistration } from "../core/install/registry.ts";
 import { withInstalled } from "../core/install/schema.ts";
 import { type Config, checkConfig } from "../project/config.ts";
+import {
+  FAILED_COLUMNS,
+  type FailedEvent,
+  type Filter,
+  firstMissing,
+  PAGE_RULES,
+  type Page,
+  requireSelection,
+  type Selection,
+  selectionRules,
+  toFailedEvents,
+} from "./failed-events.ts";
 import { signalWorkers } from "./signal.ts";
 
-/** An event that ran out of attempts, or failed for good. */
-export interface DeadLetter {
+/** An event that ran out of attempts, failed for good, or was skipped. */
+export interface DeadLetter extends FailedEvent {
   id: string;
-  handler: string;
-  event: RowEvent;
-  /** Every failed attempt, oldest first. */
-  errors: { attempt: number; at: Date; message: string; code: string | null; stack: string | null }[];
   diedAt: Date;
   /** Whether later events with its key are waiting for it to be retried or discarded. */
   holdsKey: boolean;
 }
-
-/** Which dead letters. Both conditions apply if both are given. */
-export interface DeadLetterFilter {
-  ids?: readonly string[];
-  handler?: string;
-}
-
-interface Page {
-  after?: string;
-  limit?: number;
-  all?: boolean;
-}
-
-export const isId = (value: unknown): boolean => typeof value === "string" && /^\d{1,18}$/.test(value);
-
-export const FILTER_RULES: Rules = {
-  ids: {
-    expected: 'a list of dead letter ids, such as ["12"]',
-    test: (value) => Array.isArray(value) && value.every(isId),
-  },
-  handler: rule.text,
-};
 
 async function handlerId(sql: Sql, name: string | undefined): Promise<number | null> {
   return name === undefined ? null : (await findRegistration(sql, name)).id;
@@ -50,14 +32,10 @@ async function handlerId(sql: Sql, name: string | undefined): Promise<number | n
 
 async function readDeadLetters(
   database: Database,
-  { ids, handler, after = "0", limit = 100, all }: DeadLetterFilter & Page,
+  { ids, handler, after = "0", limit = 100, all }: Filter & Page,
 ): Promise<DeadLetter[]> {
   const rows = await database.rows<EventColumns>(
-    `select ${EVENT_COLUMNS}, d.id, h.name, t.name, d.attempts, d.died_at, d.holds_key,
-       to_json(array(
-         select json_build_object('attempt', attempt, 'at', at, 'message', message, 'code', code, 'stack', stack)
-         from rowcall.failure f where f.event_id = d.event_id and f.handler_id = d.handler_id order by at)),
-       (select detail from rowcall.waited w where w.event_id = d.event_id and w.handler_id = d.handler_id), h.definition->'on'
+    `select ${FAILED_COLUMNS}, d.attempts, d.id, d.died_at, d.holds_key
      from (
        select * from rowcall.dead_letter
        where ($1::bigint[] is null or id = any ($1)) and ($2::int is null or handler_id = $2) and id > $3 order by id limit $4
@@ -69,39 +47,21 @@ async function readDeadLetters(
     [ids ?? null, await handlerId(database, handler), after, all ? null : limit],
     { rowMode: "array" },
   );
-  const shapes = new Shapes(database.pool);
-  return readEvents(rows, shapes).map((logged, at) => {
-    type Rest = [string, string, string, number, Date, boolean, DeadLetter["errors"], Detail | null, Op[]];
-    const [id, handler, table, attempts, diedAt, holdsKey, errors, detail, on] = restOf<Rest>(
-      rows[at] as EventColumns,
-    );
-    const event = mergeBurst(toRowEvent(logged, table, attempts), logged, detail, shapes, on);
-    return {
-      id,
-      handler,
-      event,
-      errors: errors.map((error) => ({ ...error, at: new Date(error.at) })),
-      diedAt,
-      holdsKey,
-    };
-  });
+  return toFailedEvents<[number, string, Date, boolean]>(database, rows).map(
+    ([failed, , id, diedAt, holdsKey]) => ({ id, ...failed, diedAt, holdsKey }),
+  );
 }
 
 /** Dead letters, oldest first: `limit` of them (default 100) or `all`, starting after the id `after`. */
-export async function listDeadLetters(options: Config & DeadLetterFilter & Page = {}): Promise<DeadLetter[]> {
-  checkConfig(options, "listDeadLetters", {
-    ...FILTER_RULES,
-    after: { expected: "a dead letter's id", test: isId },
-    limit: wholeNumber(1, 1_000_000),
-    all: rule.flag,
-  });
+export async function listDeadLetters(options: Config & Filter & Page = {}): Promise<DeadLetter[]> {
+  checkConfig(options, "listDeadLetters", { ...selectionRules("dead letter"), ...PAGE_RULES });
   return withInstalled(options, (database) => readDeadLetters(database, options));
 }
 
 /** All or nothing: if one of the ids is not a dead letter, none is touched. */
 export function resolveDeadLetters(
   database: Database,
-  { ids, handler }: DeadLetterFilter,
+  { ids, handler }: Filter,
   retry: boolean,
 ): Promise<number> {
   return database.transaction(async (sql) => {
@@ -110,8 +70,7 @@ export function resolveDeadLetters(
       await handlerId(sql, handler),
       retry,
     ]);
-    const found = new Set(resolved.map(({ id }) => BigInt(id)));
-    const missing = ids?.find((id) => !found.has(BigInt(id)));
+    const missing = firstMissing(ids, resolved);
     if (missing) {
       throw new RowcallError(
         "no_such_dead_letter",
@@ -119,20 +78,13 @@ export function resolveDeadLetters(
       );
     }
     await signalWorkers(sql);
-    return found.size;
+    return resolved.length;
   });
 }
 
-type Selection = Config & DeadLetterFilter & { all?: boolean };
-
 async function resolveSelected(options: Selection, caller: string, retry: boolean): Promise<number> {
-  checkConfig(options, caller, { ...FILTER_RULES, all: rule.flag });
-  if (!options.all && !options.ids && !options.handler) {
-    throw new RowcallError(
-      "invalid_option",
-      `${caller}: say which dead letters, with "ids", "handler" or "all".`,
-    );
-  }
+  checkConfig(options, caller, selectionRules("dead letter"));
+  requireSelection(options, caller, "dead letters");
   return withInstalled(options, (database) => resolveDeadLetters(database, options, retry));
 }
 

@@ -28,6 +28,12 @@ export interface HandlerStatus {
   backfill: { total: number; sent: number; finished: boolean; error: string | null } | null;
 }
 
+/**
+ * A retry is "waiting" for its time or for a worker, "running", "held" behind an earlier event of its key, or
+ * "set_aside" for a newer definition of its handler.
+ */
+export type RetryState = "waiting" | "running" | "held" | "set_aside";
+
 /** How one source stands. */
 export interface SourceStatus {
   name: string;

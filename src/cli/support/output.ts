@@ -13,8 +13,8 @@ export function printJson(value: unknown): void {
   print(JSON.stringify(value, (_key, item) => (typeof item === "bigint" ? String(item) : item), 2));
 }
 
-export const count = (n: number, noun: string): string =>
-  `${n.toLocaleString("en")} ${noun}${n === 1 ? "" : "s"}`;
+export const count = (n: number, noun: string, plural = `${noun}s`): string =>
+  `${n.toLocaleString("en")} ${n === 1 ? noun : plural}`;
 
 export function duration(seconds: number): string {
   if (seconds < 1) return `${Math.round(seconds * 1000)}ms`;
@@ -28,7 +28,7 @@ export function printTable(header: string[], rows: (string | number)[][]): void 
   const text = (cell: string | number): string =>
     typeof cell === "number" ? cell.toLocaleString("en") : printable(cell).replace(/[\n\t]+/g, " ");
   const widths = header.map((title, at) =>
-    Math.max(title.length, ...rows.map((row) => text(row[at] ?? "").length)),
+    rows.reduce((widest, row) => Math.max(widest, text(row[at] ?? "").length), title.length),
   );
   const numeric = header.map((_, at) => typeof rows[0]?.[at] === "number");
   for (const row of [header, ...rows]) {

@@ -1,5 +1,6 @@
 import { extname } from "node:path";
-import { FILTER_RULES, isId, resolveDeadLetters } from "../../commands/dead.ts";
+import { resolveDeadLetters } from "../../commands/dead.ts";
+import { isId, requireSelection, selectionRules } from "../../commands/failed-events.ts";
 import { setPaused } from "../../commands/pause.ts";
 import type { WorkerCore } from "../../core/6-worker/worker.ts";
 import { checkOptions, isObject, type Rules, required, rule } from "../../core/common/check.ts";
@@ -62,10 +63,9 @@ export function adminRoutes(worker: WorkerCore, metrics: Metrics, token: string 
       }
     };
   const resolving = (retry: boolean): Respond =>
-    api({ ...FILTER_RULES, all: rule.flag }, async ({ ids, handler, all }) => {
-      if (!ids && !handler && !all)
-        throw new RowcallError("invalid_option", 'Say which dead letters, with "ids", "handler" or "all".');
-      return { count: await resolveDeadLetters(database, { ids, handler }, retry) };
+    api(selectionRules("dead letter"), async (selection) => {
+      requireSelection(selection, "The request", "dead letters");
+      return { count: await resolveDeadLetters(database, selection, retry) };
     });
 
   const routes: Record<string, Respond> = {
