@@ -1,11 +1,24 @@
 import type { DeadLetters, Overview } from "../src/servers/admin/contract.ts";
 import { type Child, h } from "./dom.ts";
-import { type Act, ago, attempts, count, diff, empty, link, number, pill } from "./parts.ts";
+import {
+  type Act,
+  ago,
+  chooser,
+  count,
+  empty,
+  eventLink,
+  failure,
+  handlerNames,
+  link,
+  number,
+  pill,
+  subject,
+} from "./parts.ts";
 
 const selected = new Set<string>();
 
 export function deadView(
-  { handlers }: Overview,
+  overview: Overview,
   params: URLSearchParams,
   page: DeadLetters | undefined,
   act: Act,
@@ -43,10 +56,6 @@ export function deadView(
     };
     return h("input", { type: "checkbox", "aria-label": label, checked, onchange });
   };
-  const filter = (event: Event): void => {
-    const { value } = event.target as HTMLSelectElement;
-    location.hash = link("dead", value ? { handler: value } : {});
-  };
 
   const rows = letters.map(({ id, handler, diedAt, holdsKey, change, errors }) =>
     h(
@@ -60,41 +69,22 @@ export function deadView(
           "div.line",
           {},
           h("strong", {}, handler),
-          h(`span.op.${change.op}`, {}, change.op),
-          change.key
-            ? h(
-                "a.code",
-                { href: link("row", { table: change.table, key: change.key }) },
-                `${change.table} ${change.key}`,
-              )
-            : h("span.code", {}, change.table),
+          subject(change),
+          eventLink(change.id),
           holdsKey && pill("warn", "Holds its key"),
           h("span.muted", {}, ago(diedAt)),
         ),
-        h("p.message", {}, errors.at(-1)?.message),
-        h(
-          "details.quiet",
-          {},
-          h("summary", {}, `The row, and ${count(errors.length, "attempt")}`),
-          diff(change),
-          attempts(errors),
-        ),
+        failure(change, errors),
       ),
       h("div.actions", {}, actions({ ids: [id] }, 1)),
     ),
   );
-  const names = new Set([...handlers.map(({ name }) => name), ...(handler ? [handler] : [])]);
   return [
     h(
       "div.heading",
       {},
       h("h1", {}, "Dead letters"),
-      h(
-        "select",
-        { "aria-label": "Handler", onchange: filter, "data-key": handler },
-        h("option", { value: "" }, "All handlers"),
-        [...names].map((name) => h("option", { value: name, selected: name === handler }, name)),
-      ),
+      chooser("Handler", handlerNames(overview), handler, (handler) => link("dead", { handler })),
     ),
     page &&
       letters.length === 0 &&
@@ -125,10 +115,6 @@ export function deadView(
         h("ul", {}, rows),
       ),
     more &&
-      h(
-        "a.button",
-        { href: link("dead", { ...(handler && { handler }), before: letters.at(-1)?.id ?? "" }) },
-        "Older dead letters",
-      ),
+      h("a.button", { href: link("dead", { handler, before: letters.at(-1)?.id }) }, "Older dead letters"),
   ];
 }

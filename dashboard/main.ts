@@ -1,12 +1,32 @@
-import type { DeadLetters, History, Overview } from "../src/servers/admin/contract.ts";
+import type { Overview } from "../src/servers/admin/contract.ts";
 import { deadView } from "./dead.ts";
 import { type Child, h, morph } from "./dom.ts";
+import { eventsView, eventView } from "./events.ts";
 import { overviewView } from "./overview.ts";
 import { type Act, number } from "./parts.ts";
+import { retriesView } from "./retries.ts";
 import { rowView } from "./row.ts";
 
 const REFRESH_MS = 1500;
-const VIEWS = { "": "Overview", row: "Rows", dead: "Dead letters" };
+const TABS = { "": "Overview", events: "Events", row: "Rows", retries: "Retries", dead: "Dead letters" };
+
+interface View {
+  /** The path of its own data, if it needs any. */
+  path(params: URLSearchParams): string | undefined;
+  draw(overview: Overview, params: URLSearchParams, data: never, act: Act, redraw: () => void): Child;
+}
+
+const OVERVIEW: View = {
+  path: () => undefined,
+  draw: (overview, _params, _data, act) => overviewView(overview, act),
+};
+const VIEWS: Record<string, View> = {
+  events: { path: () => "events", draw: eventsView },
+  event: { path: () => "event", draw: eventView },
+  row: { path: (params) => (params.get("key") ? "history" : undefined), draw: rowView },
+  retries: { path: () => "retries", draw: retriesView },
+  dead: { path: () => "dead", draw: deadView },
+};
 
 const state: {
   overview?: Overview;
@@ -62,16 +82,13 @@ function draw(): void {
     (sum, card) => sum + card.dead,
     0,
   );
-  let content: Child;
-  if (overview && view === "row") content = rowView(overview, params, detail?.data as History, act);
-  else if (overview && view === "dead")
-    content = deadView(overview, params, detail?.data as DeadLetters, act, draw);
-  else if (overview) content = overviewView(overview, act);
+  const content =
+    overview && (VIEWS[view] ?? OVERVIEW).draw(overview, params, detail?.data as never, act, draw);
 
-  const tabs = Object.entries(VIEWS).map(([name, title]) =>
+  const tabs = Object.entries(TABS).map(([name, title]) =>
     h(
       "a",
-      { href: `#${name}`, "aria-current": name === view && "page" },
+      { href: `#${name}`, "aria-current": name === (view === "event" ? "events" : view) && "page" },
       title,
       name === "dead" && dead > 0 && h("span.badge", {}, number(dead)),
     ),
@@ -107,12 +124,7 @@ async function refresh(): Promise<void> {
   clearTimeout(refreshTimer);
   const [turn, startedAt, { hash }] = [++latestRefresh, performance.now(), location];
   const [view, params] = route();
-  const path =
-    view === "dead"
-      ? `dead?${params}`
-      : view === "row" && params.get("key")
-        ? `history?${params}`
-        : undefined;
+  const path = (VIEWS[view] ?? OVERVIEW).path(params);
   const show = (news: Partial<typeof state>): void => {
     if (turn !== latestRefresh) return;
     Object.assign(state, news);
@@ -123,7 +135,7 @@ async function refresh(): Promise<void> {
       (overview) => show({ overview, offline: undefined }),
       (error) => show({ offline: error.message }),
     ),
-    Promise.resolve(path && call(path)).then(
+    Promise.resolve(path && call(`${path}?${params}`)).then(
       (data) => show({ detail: { hash, data } }),
       (error) => show({ detail: { hash, error: error.message } }),
     ),
@@ -134,6 +146,7 @@ async function refresh(): Promise<void> {
 }
 
 addEventListener("hashchange", () => {
+  scrollTo(0, 0);
   draw();
   void refresh();
 });

@@ -1,7 +1,20 @@
 import type { SourceStatus } from "../src/commands/status-types.ts";
 import type { HandlerCard, Overview } from "../src/servers/admin/contract.ts";
 import { type Child, h } from "./dom.ts";
-import { type Act, ago, count, duration, empty, link, number, pill, section, type Tone } from "./parts.ts";
+import {
+  type Act,
+  ago,
+  count,
+  duration,
+  empty,
+  eventLink,
+  handlerOfSource,
+  link,
+  number,
+  pill,
+  section,
+  type Tone,
+} from "./parts.ts";
 
 const HEIGHT = 44;
 const sum = (values: number[]): number => values.reduce((a, b) => a + b, 0);
@@ -37,48 +50,76 @@ function chart({ name, finished, failed }: HandlerCard, periodSeconds: number): 
       "figcaption",
       {},
       h("span", {}, `peak ${number(Math.max(...finished) / periodSeconds)}/s`),
-      h("span", {}, `now ${number(perSecond(finished, periodSeconds))}/s`),
+      sum(failed) > 0 &&
+        h(
+          "a.bad",
+          { href: link("events", { show: "failed", handler: name }) },
+          `${number(sum(failed))} failed`,
+        ),
+      h(
+        "a",
+        { href: link("events", { handler: name }) },
+        `now ${number(perSecond(finished, periodSeconds))}/s`,
+      ),
     ),
   );
 }
 
-function stateOf({ paused, workers, retrying, lagSeconds, stalled, setAside }: HandlerCard): [Tone, string] {
+function stateOf({
+  paused,
+  workers,
+  retrying,
+  lagSeconds,
+  stalled,
+  setAside,
+  braked,
+}: HandlerCard): [Tone, string] {
   if (paused) return ["warn", "Paused"];
   if (stalled) return ["bad", "Stalled"];
   if (workers === 0) return ["bad", "No worker"];
+  if (braked) return ["bad", "Braked"];
   if (setAside > 0) return ["warn", "Waiting for newer code"];
   if (retrying > 0) return ["warn", "Retrying"];
   return lagSeconds > 5 ? ["busy", "Catching up"] : ["good", "Running"];
 }
 
-const figure = (label: string, value: Child, tone = ""): Element =>
-  h(`div.figure.${tone}`, {}, h("span", {}, label), h("strong", {}, value));
+const figure = (label: string, value: Child, href: string, tone = ""): Element =>
+  h(`a.figure.${tone}`, { href }, h("span", {}, label), h("strong", {}, value));
 
-function handlerRow(card: HandlerCard, periodSeconds: number, act: Act): Element {
-  const { name, table, pending, retrying, dead, lagSeconds, paused } = card;
+type Counts = Pick<HandlerCard, "lagSeconds" | "pending" | "retrying" | "scheduled" | "dead">;
+
+/** The figures of one handler or of all, each of which leads to its events. */
+function figures({ lagSeconds, pending, retrying, scheduled, dead }: Counts, handler?: string): Child {
+  const toPending = link("events", { show: "pending", handler });
+  return [
+    figure(handler ? "Lag" : "Longest lag", pending > 0 ? duration(lagSeconds) : "–", toPending),
+    figure("Pending", number(pending), toPending),
+    figure("Retrying", number(retrying), link("retries", { handler }), retrying > 0 ? "warn" : ""),
+    figure("Scheduled", number(scheduled), link("events", { show: "scheduled", handler })),
+    figure(handler ? "Dead" : "Dead letters", number(dead), link("dead", { handler }), dead > 0 ? "bad" : ""),
+  ];
+}
+
+function handlerRow(card: HandlerCard, { tables, periodSeconds }: Overview, act: Act): Element {
+  const { name, paused } = card;
   const [verb, done] = paused ? ["Resume", "Resumed"] : ["Pause", "Paused"];
+  const watched = tables.filter(({ handlers }) => handlers.includes(name)).map(({ name }) => name);
   return h(
     "article.handler",
     { "data-key": name, "aria-label": name },
     h(
       "div.identity",
       {},
-      h("h3", {}, name),
-      h("div", {}, pill(...stateOf(card)), h("a.code", { href: link("row", { table }) }, table)),
-    ),
-    chart(card, periodSeconds),
-    h(
-      "div.figures",
-      {},
-      figure("Lag", pending > 0 ? duration(lagSeconds) : "–"),
-      figure("Pending", number(pending)),
-      figure("Retrying", number(retrying), retrying > 0 ? "warn" : ""),
-      figure(
-        "Dead",
-        dead > 0 ? h("a", { href: link("dead", { handler: name }) }, number(dead)) : 0,
-        dead > 0 ? "bad" : "",
+      h("h3", {}, h("a", { href: link("events", { handler: name }) }, name)),
+      h(
+        "div",
+        {},
+        pill(...stateOf(card)),
+        watched.map((table) => h("a.code", { href: link("events", { table }) }, table)),
       ),
     ),
+    chart(card, periodSeconds),
+    h("div.figures", {}, figures(card, name)),
     h(
       "button",
       {
@@ -88,10 +129,23 @@ function handlerRow(card: HandlerCard, periodSeconds: number, act: Act): Element
       verb,
     ),
     card.stalled && h("p.banner", {}, card.stalled),
+    card.braked &&
+      h(
+        "p.banner",
+        {},
+        "Its calls keep failing, so it only probes until one works, and then speeds up by itself. ",
+        h("a", { href: link("retries", { handler: name }) }, "See the errors"),
+        ".",
+      ),
   );
 }
 
-function sourceCard({ name, account, pending, dead, collections }: SourceStatus): Element {
+function sourceCard(
+  { name, account, pending, dead, collections }: SourceStatus,
+  { tables }: Overview,
+): Element {
+  const handler = handlerOfSource(name);
+  const toTasks = link("events", { handler });
   const errors = new Set(collections.flatMap(({ lastError }) => lastError ?? []));
   const state = (list: SourceStatus["collections"]): Element =>
     list.some(({ lastError }) => lastError)
@@ -99,10 +153,14 @@ function sourceCard({ name, account, pending, dead, collections }: SourceStatus)
       : list.every(({ imported }) => imported)
         ? pill("good", "Synced")
         : pill("busy", "Importing");
+  // A synced table's changes are logged only if a handler watches it. Else there are just the tasks that wrote them.
+  const toChanges = (table: string): string =>
+    tables.some(({ name }) => name === table) ? link("events", { table }) : toTasks;
   const facts = [
-    count(sum(collections.map(({ objects }) => objects)), "object"),
-    `lag ${duration(Math.max(0, ...collections.map(({ lagSeconds }) => lagSeconds)))}`,
-    `${number(pending)} pending`,
+    h("a", { href: toTasks }, count(sum(collections.map(({ objects }) => objects)), "object")),
+    ` · lag ${duration(Math.max(0, ...collections.map(({ lagSeconds }) => lagSeconds)))} · `,
+    h("a", { href: link("events", { show: "pending", handler }) }, `${number(pending)} pending`),
+    dead > 0 && [" · ", h("a", { href: link("dead", { handler }) }, `${number(dead)} dead`)],
   ];
   return h(
     "details.card.source",
@@ -113,9 +171,9 @@ function sourceCard({ name, account, pending, dead, collections }: SourceStatus)
       h("h3", {}, name),
       state(collections),
       h("span.code", {}, account),
-      h("span.muted.end", {}, facts.join(" · "), dead > 0 && ` · ${number(dead)} dead`),
+      h("span.muted.end", {}, facts),
     ),
-    [...errors].map((error) => h("p.banner", {}, error)),
+    [...errors].map((error) => h("p.banner", {}, h("a", { href: toTasks }, error))),
     h(
       "div.scroll",
       {},
@@ -133,9 +191,9 @@ function sourceCard({ name, account, pending, dead, collections }: SourceStatus)
             {},
             [
               c.name,
-              number(c.objects),
-              number(c.changes),
-              number(c.runs),
+              h("a", { href: toChanges(c.table) }, number(c.objects)),
+              h("a", { href: toChanges(c.table) }, number(c.changes)),
+              h("a", { href: toTasks }, number(c.runs)),
               duration(c.lagSeconds),
               state([c]),
             ].map((cell) => h("td", {}, cell)),
@@ -146,11 +204,9 @@ function sourceCard({ name, account, pending, dead, collections }: SourceStatus)
   );
 }
 
-export function overviewView(
-  { handlers, sources, workers, failures, periodSeconds }: Overview,
-  act: Act,
-): Child {
-  const total = (field: "pending" | "dead"): number => sum(handlers.map((handler) => handler[field]));
+export function overviewView(overview: Overview, act: Act): Child {
+  const { handlers, sources, workers, failures, periodSeconds } = overview;
+  const total = (field: keyof Counts): number => sum(handlers.map((handler) => handler[field]));
   const lag = Math.max(0, ...handlers.map(({ lagSeconds }) => lagSeconds));
   return [
     h(
@@ -159,10 +215,15 @@ export function overviewView(
       figure(
         "Events a second",
         number(sum(handlers.map(({ finished }) => perSecond(finished, periodSeconds)))),
+        link("events"),
       ),
-      figure("Pending", number(total("pending"))),
-      figure("Longest lag", total("pending") > 0 ? duration(lag) : "–"),
-      figure("Dead letters", number(total("dead")), total("dead") > 0 ? "bad" : ""),
+      figures({
+        lagSeconds: lag,
+        pending: total("pending"),
+        retrying: total("retrying"),
+        scheduled: total("scheduled"),
+        dead: total("dead") + sum(sources.map(({ dead }) => dead)),
+      }),
     ),
     section(
       "Handlers",
@@ -171,7 +232,7 @@ export function overviewView(
         ? h(
             "div.card",
             {},
-            handlers.map((card) => handlerRow(card, periodSeconds, act)),
+            handlers.map((card) => handlerRow(card, overview, act)),
           )
         : empty("No handlers yet", "Add a file to the handlers folder."),
     ),
@@ -180,7 +241,7 @@ export function overviewView(
       {},
       section(
         "Recent failures",
-        "",
+        failures.length > 0 && h("a", { href: link("events", { show: "failed" }) }, "All failed events"),
         failures.length === 0
           ? empty("No failures", "Failed attempts appear here.")
           : h(
@@ -194,7 +255,7 @@ export function overviewView(
                     "div",
                     {},
                     h("strong", {}, handler),
-                    h("span.muted", {}, `event ${eventId}, attempt ${attempt}`),
+                    h("span.muted", {}, eventLink(eventId), `, attempt ${attempt}`),
                     h("span.muted.end", {}, ago(at)),
                   ),
                   h("p.message", {}, message),
@@ -219,6 +280,11 @@ export function overviewView(
         ),
       ),
     ),
-    sources.length > 0 && section("Sources", "", sources.map(sourceCard)),
+    sources.length > 0 &&
+      section(
+        "Sources",
+        "",
+        sources.map((source) => sourceCard(source, overview)),
+      ),
   ];
 }

@@ -1,67 +1,7 @@
-import type { History, Outcome, Overview } from "../src/servers/admin/contract.ts";
+import type { History, Overview } from "../src/servers/admin/contract.ts";
+import { changeCard } from "./change.ts";
 import { type Child, h } from "./dom.ts";
-import { type Act, ago, attempts, diff, empty, link, pill, type Tone } from "./parts.ts";
-
-const OUTCOMES: Record<Outcome, [Tone, label: string, note?: string]> = {
-  handled: ["good", "Handled"],
-  finished: ["good", "Finished", "no details are kept"],
-  skipped: ["plain", "Skipped", "by its “when”"],
-  ignored: ["plain", "Not wanted", "by its “on”, “columns” or “imports”"],
-  earlier: ["plain", "Not sent", "it was installed later"],
-  discarded: ["plain", "Discarded"],
-  dead: ["bad", "Dead letter"],
-  retrying: ["warn", "Retrying"],
-  waiting: ["busy", "Waiting", "for its turn"],
-  running: ["busy", "Running"],
-  unread: ["busy", "Pending"],
-};
-
-function changeCard(change: History["changes"][number], act: Act): Element {
-  const { id, op, at, origin, handlers } = change;
-  return h(
-    "li.card.change",
-    { "data-key": id },
-    h(
-      "header",
-      {},
-      h(`span.op.${op}`, {}, op),
-      h("time", { datetime: at }, new Date(at).toLocaleString()),
-      origin && h("span.code", {}, origin),
-      h("span.muted.end", {}, `event ${id}`),
-    ),
-    h("div.body", {}, diff(change)),
-    h(
-      "ul.handling",
-      {},
-      handlers.map(({ name, outcome, at, deadLetter, errors }) => {
-        const [tone, label, note] = OUTCOMES[outcome];
-        const retry =
-          deadLetter &&
-          h(
-            "button.end",
-            {
-              type: "button",
-              onclick: () => act("dead/retry", { ids: [deadLetter] }, () => "Queued for retry."),
-            },
-            "Retry",
-          );
-        return h(
-          "li",
-          {},
-          h(
-            "div",
-            {},
-            h("strong", {}, name),
-            pill(tone, label),
-            h("span.muted", {}, note ?? (at && ago(at))),
-            retry,
-          ),
-          attempts(errors),
-        );
-      }),
-    ),
-  );
-}
+import { type Act, empty, link } from "./parts.ts";
 
 export function rowView(
   { tables }: Overview,
@@ -121,7 +61,7 @@ export function rowView(
         ? h(
             "ol.timeline",
             {},
-            history.changes.map((change) => changeCard(change, act)),
+            history.changes.map((change) => h("li", { "data-key": change.id }, changeCard(change, act))),
           )
         : empty(
             "No changes in the log",

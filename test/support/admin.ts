@@ -23,3 +23,7 @@ export async function withAdmin(db, handlers, { admin, ...options } = {}) {
   };
   return { worker, url, call };
 }
+
+/** Has every handler shown as braked, by a worker that exists only as a row. */
+export const BRAKED = `insert into rowcall.worker (id, host, pid, pid_space, serves, runners, braked, expires_at)
+  values ('braked', 'elsewhere', 1, '', '{}', '{}', array(select id from rowcall.handler), now() + interval '1 hour')`;

@@ -1,26 +1,29 @@
 import { once } from "node:events";
 import { createServer } from "node:http";
 import { afterAll, expect, onTestFinished, test } from "vitest";
-import { PermanentError } from "../../src/index.ts";
-import { withAdmin } from "../support/admin.ts";
+import { PermanentError, RetryAfterError } from "../../src/index.ts";
+import { BRAKED, withAdmin } from "../support/admin.ts";
 import { startBrowser } from "../support/browser.ts";
 import { ALL_OPS, database, recorder } from "../support/database.ts";
 import { stripeAccount } from "../support/sources.ts";
 
 const MARKUP = `<img src=x onerror="document.title='owned'">`;
+const reminder = () =>
+  recorder({ name: "reminder", at: ({ row }) => (row.id < 0 ? new Date("2099-01-01") : null) }).handler;
 const browser = await startBrowser();
 afterAll(() => browser.close());
 
-async function opened(pageOptions = {}, options = {}) {
+async function opened(pageOptions = {}, options = {}, others = []) {
   const db = await database();
   const state = { broken: true };
   const { handler, ids } = recorder({
     on: ALL_OPS,
     handle({ row }) {
       if (state.broken && row.id > 10) throw new PermanentError(`cannot take ${row.v}`);
+      if (state.broken && row.id < 0) throw new RetryAfterError(3_600_000, `cannot take ${row.v} yet`);
     },
   });
-  const { url, worker } = await withAdmin(db, handler, options);
+  const { url, worker } = await withAdmin(db, [handler, ...others], options);
   const page = await browser.newPage(pageOptions);
   onTestFinished(() => page.close());
   const trouble = [];
@@ -52,7 +55,7 @@ test("the overview updates by itself, and a handler can be paused and resumed", 
 test("a row's history shows its diffs and errors as text, and typing survives an update", async () => {
   const { db, page, trouble } = await opened();
   await db.sql("insert into t values (11, 'before')");
-  await db.sql("update t set v = $1", [MARKUP]);
+  await db.sql("update t set v = set_config('rowcall.context', $1, true)", [MARKUP]);
   await page.getByRole("link", { name: "Rows" }).click();
   await page.getByLabel("Primary key").fill("11");
   await page.waitForResponse(/overview/);
@@ -63,6 +66,7 @@ test("a row's history shows its diffs and errors as text, and typing survives an
     "before",
     MARKUP,
   ]);
+  expect(await update.locator(".writer").innerText()).toBe(`Context (not JSON)\n${MARKUP}`);
   expect([await page.title(), await page.locator("main img").count(), trouble]).toEqual(["Rowcall", 0, []]);
 });
 
@@ -70,7 +74,10 @@ test("dead letters are retried or discarded, one, several or all", async () => {
   const { db, page, state, ids } = await opened();
   page.on("dialog", (dialog) => dialog.accept());
   await db.sql("insert into t select generate_series(11, 50)");
-  await page.getByRole("link", { name: /Dead letters/ }).click();
+  await page
+    .getByRole("navigation")
+    .getByRole("link", { name: /Dead letters/ })
+    .click();
   await page.getByText("40 dead letters").waitFor();
   state.broken = false;
   const letters = page.locator(".letter");
@@ -83,6 +90,50 @@ test("dead letters are retried or discarded, one, several or all", async () => {
   await expect.poll(() => ids().length).toBe(38);
 });
 
+test("a retry shows its next attempt and what waits behind it, and can be run now or skipped", async () => {
+  const { db, page, worker, state, ids, trouble } = await opened();
+  page.on("dialog", (dialog) => dialog.accept());
+  await db.sql("insert into t values (-1), (-2), (-3); update t set v = 'next' where id = -1");
+  await worker.idle();
+  await page.getByRole("article", { name: "h" }).getByRole("link", { name: "Retrying 3" }).click();
+  const first = page.locator(".retry").first();
+  await expect.poll(() => first.innerText()).toMatch(/Attempt 2: in 60 min.*1 event behind it/);
+  state.broken = false;
+  await first.getByRole("button", { name: "Retry now" }).click();
+  await page.getByText("2 retries").waitFor();
+  await expect.poll(ids).toEqual([-1, -1]);
+  await page.getByRole("button", { name: "Skip all" }).click();
+  await page.getByText("No retries").waitFor();
+  expect([(await db.status()).dead, trouble]).toEqual([2, []]);
+});
+
+test("each count and failure leads to its events, and an event is found by its id", async () => {
+  const { db, page, url, worker, trouble } = await opened({}, {}, [reminder()]);
+  await db.sql("insert into t values (1, 'w'), (-1, 'x'), (11, 'y')");
+  await worker.idle();
+  await db.sql(BRAKED);
+  await page.getByText("Braked").first().waitFor();
+  for (const [name, item, text] of [
+    ["Pending 1", ".entry", /public.t -1.*Retrying/s],
+    ["Scheduled 1", ".entry", /public.t -1.*reminder\s+Scheduled\s+in .*20(98|99)/s],
+    ["Retrying 1", ".retry", /public.t -1/],
+    ["Dead letters 1", ".letter", /public.t 11/],
+    ["event 3", ".change", /Dead letter.*cannot take y.*No call/s],
+  ]) {
+    await page.goto(`${url}#`);
+    await page.getByRole("main").getByRole("link", { name }).first().click();
+    await expect.poll(() => page.locator(item).allInnerTexts()).toEqual([expect.stringMatching(text)]);
+  }
+  await page.getByLabel("Event id").fill("999");
+  await page.getByRole("button", { name: "Find" }).click();
+  await page.getByText("There is no event 999").waitFor();
+  await page.getByLabel("Event id").fill("1");
+  await page.keyboard.press("Enter");
+  await page.getByRole("link", { name: "This row's history" }).click();
+  await expect.poll(() => page.getByLabel("Primary key").inputValue()).toBe("1");
+  expect(trouble).toEqual([]);
+});
+
 test.each([
   ["light", "rgb(246, 247, 249)"],
   ["dark", "rgb(14, 16, 22)"],
@@ -90,15 +141,20 @@ test.each([
   "in %s at phone width, no view scrolls sideways, however long a value",
   async (colorScheme, background) => {
     const { db, page, url, worker } = await opened({ colorScheme, viewport: { width: 360, height: 740 } });
-    await db.sql("insert into t values (11, repeat('x', 500))");
+    await db.sql(
+      "insert into t values (11, set_config('rowcall.context', repeat('x', 500), true)), (-1, repeat('x', 500))",
+    );
     await worker.idle();
     for (const [view, shown] of [
       ["", ".handler"],
       ["row?table=public.t&key=11", ".change"],
       ["dead", ".letter"],
+      ["retries", ".retry"],
+      ["events", ".entry"],
+      ["event?id=2", ".change"],
     ]) {
       await page.goto(`${url}#${view}`);
-      await page.locator(shown).waitFor();
+      await page.locator(shown).first().waitFor();
       await page.getByText("cannot take x").first().waitFor();
       expect(
         await page.evaluate(

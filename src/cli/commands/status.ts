@@ -5,18 +5,21 @@ import type { HandlerStatus, SourceStatus } from "../../commands/status-types.ts
 import { settingsOf, withOrigin } from "../support/command.ts";
 import { count, duration, print, printJson, printTable } from "../support/output.ts";
 
-function stateOf({ orphaned, paused, workers, backfill, stalled }: HandlerStatus): string {
+function stateOf({ orphaned, paused, workers, backfill, stalled, braked }: HandlerStatus): string {
   if (stalled) return "stalled";
   const state = orphaned
     ? "orphaned"
     : paused
       ? "paused"
       : workers > 0
-        ? count(workers, "worker")
+        ? `${count(workers, "worker")}${braked ? ", braked" : ""}`
         : "no worker";
   if (!backfill || backfill.finished) return state;
   return `${state}, backfill ${backfill.error ? "failed" : "at"} ${backfill.sent}/${backfill.total}`;
 }
+
+const brakeAdvice = (name: string): string =>
+  `${name} is braked: its calls keep failing, so it only probes until one works, and then speeds up by itself. \`rowcall retries list --handler ${name}\` shows the errors.`;
 
 function printSource({ name, account, pending, dead, workers, collections }: SourceStatus): void {
   print(
@@ -40,7 +43,9 @@ function printSource({ name, account, pending, dead, workers, collections }: Sou
 export function addStatus(program: Command): void {
   program
     .command("status")
-    .description("show each handler's pending events, dead letters and lag, and each source's collections")
+    .description(
+      "show each handler's pending and scheduled events, dead letters and lag, and each source's collections",
+    )
     .option("--json", "print JSON")
     .action(async ({ json }: { json?: boolean }, command: Command) => {
       const result = await status(await settingsOf(command));
@@ -49,12 +54,13 @@ export function addStatus(program: Command): void {
       if (handlers.length === 0) print("No handlers are installed.");
       else {
         printTable(
-          ["HANDLER", "TABLE", "PENDING", "RETRYING", "DEAD", "LAG", "STATE"],
+          ["HANDLER", "TABLE", "PENDING", "RETRYING", "SCHEDULED", "DEAD", "LAG", "STATE"],
           handlers.map((h) => [
             h.name,
             h.table,
             h.pending,
             h.retrying,
+            h.scheduled,
             h.dead,
             h.pending ? duration(h.lagSeconds) : "-",
             stateOf(h),
@@ -63,6 +69,7 @@ export function addStatus(program: Command): void {
       }
       sources.forEach(printSource);
       for (const { name, stalled } of [...handlers, ...sources]) if (stalled) print(`\n${name}: ${stalled}`);
+      for (const { name, braked } of handlers) if (braked) print(`\n${brakeAdvice(name)}`);
       for (const handler of handlers) if (handler.setAside > 0) print(`\n${setAsideAdvice(handler)}`);
       for (const { name } of handlers.filter(({ orphaned }) => orphaned)) {
         print(

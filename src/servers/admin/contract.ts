@@ -1,5 +1,5 @@
 // What the dashboard's page and its server say to each other. It is private to the two.
-import type { HandlerStatus, SourceStatus } from "../../commands/status-types.ts";
+import type { HandlerStatus, RetryState, SourceStatus } from "../../commands/status-types.ts";
 
 export interface HandlerCard extends HandlerStatus {
   /** Events finished and attempts failed in each of the last periods, oldest first. */
@@ -14,7 +14,7 @@ export interface Overview {
   sources: SourceStatus[];
   workers: { id: string; host: string; pid: number; startedAt: string; handlers: number }[];
   failures: { handler: string; eventId: string; attempt: number; at: string; message: string }[];
-  tables: { name: string; key: string[] }[];
+  tables: { name: string; key: string[]; handlers: string[] }[];
 }
 
 export interface Attempt {
@@ -31,6 +31,9 @@ export interface Change {
   op: string;
   at: string;
   origin: string | null;
+  causedBy: string | null;
+  /** As the writer gave it. */
+  context: { text: string; isJson: boolean } | null;
   key: string | null;
   columns: { name: string; value: string | null; old?: string | null }[] | null;
 }
@@ -40,6 +43,8 @@ export type Outcome =
   | "skipped"
   | "ignored"
   | "finished"
+  | "replaced"
+  | "scheduled"
   | "discarded"
   | "dead"
   | "retrying"
@@ -48,16 +53,43 @@ export type Outcome =
   | "unread"
   | "earlier";
 
+export interface Handling {
+  name: string;
+  outcome: Outcome;
+  /** When it finished, or when its timer or its next attempt is due. */
+  atMs: number | null;
+  deadLetter: string | null;
+  errors: Attempt[];
+}
+
+export interface HandledChange extends Change {
+  handlers: Handling[];
+}
+
 export interface History {
-  changes: (Change & {
-    handlers: {
-      name: string;
-      outcome: Outcome;
-      at: string | null;
-      deadLetter: string | null;
-      errors: Attempt[];
-    }[];
-  })[];
+  changes: HandledChange[];
+  more: boolean;
+}
+
+export type EventList = "recent" | "pending" | "scheduled" | "failed";
+
+export interface Events {
+  events: HandledChange[];
+  /** Where the next page starts, if there is one. */
+  next: string | null;
+}
+
+export interface Retries {
+  retries: {
+    handler: string;
+    attempts: number;
+    state: RetryState;
+    dueMs: number | null;
+    behind: number;
+    change: Change;
+    errors: Attempt[];
+  }[];
+  total: number;
   more: boolean;
 }
 

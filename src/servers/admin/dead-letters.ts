@@ -1,11 +1,11 @@
-import { type EventColumns, readEvents, restOf } from "../../core/1-capture/event.ts";
-import { Shapes } from "../../core/1-capture/shape.ts";
+import type { EventColumns } from "../../core/1-capture/event.ts";
 import { type Database, value } from "../../core/database/database.ts";
-import { ATTEMPTS, SHOWN_COLUMNS, toChange } from "./changes.ts";
+import { attemptsOf, SHOWN_COLUMNS, withChanges } from "./changes.ts";
 import type { DeadLetters } from "./contract.ts";
 
 const PAGE = 25;
-const OF_HANDLER = "($1::text is null or handler_id = (select id from rowcall.handler where name = $1))";
+const OF_HANDLER =
+  "($1::text is null or handler_id = any (array(select id from rowcall.handler where name = $1)))";
 
 /** A page of dead letters, newest first. */
 export async function readDeadLetterPage(
@@ -15,7 +15,7 @@ export async function readDeadLetterPage(
 ): Promise<DeadLetters> {
   const rows = await database.rows<EventColumns>(
     `select ${SHOWN_COLUMNS}, t.name,
-       json_build_object('id', d.id::text, 'handler', h.name, 'diedAt', d.died_at, 'holdsKey', d.holds_key, 'errors', ${ATTEMPTS})
+       json_build_object('id', d.id::text, 'handler', h.name, 'diedAt', d.died_at, 'holdsKey', d.holds_key, 'errors', ${attemptsOf("e.id")})
      from (select * from rowcall.dead_letter where ${OF_HANDLER} and ($2::bigint is null or id < $2) order by id desc limit ${PAGE + 1}) d
      join rowcall.handler h on h.id = d.handler_id
      join rowcall.watched_table t on t.id = h.table_id
@@ -24,14 +24,10 @@ export async function readDeadLetterPage(
     [handler, before],
     { rowMode: "array" },
   );
-  const letters = readEvents(rows.slice(0, PAGE), new Shapes(database.pool)).map((event, at) => {
-    const [table, letter] = restOf<[string, DeadLetters["letters"][number]]>(rows[at] as EventColumns);
-    return { ...letter, change: toChange(event, table) };
-  });
   const total = await value<number>(
     database,
     `select count(*)::float8 from rowcall.dead_letter where ${OF_HANDLER}`,
     [handler],
   );
-  return { letters, total, more: rows.length > PAGE };
+  return { letters: withChanges(database, rows.slice(0, PAGE)), total, more: rows.length > PAGE };
 }

@@ -1,17 +1,13 @@
-import { type EventColumns, type LoggedEvent, readEvents } from "../../core/1-capture/event.ts";
+import type { EventColumns } from "../../core/1-capture/event.ts";
 import { Shapes } from "../../core/1-capture/shape.ts";
-import { isWanted } from "../../core/3-dispatch/filter.ts";
 import { codeOf, RowcallError } from "../../core/common/errors.ts";
 import { type Database, type Sql, value } from "../../core/database/database.ts";
 import { findRelation } from "../../core/database/relation.ts";
-import type { Definition } from "../../core/handler/resolve.ts";
-import { ATTEMPTS, SHOWN_COLUMNS, toChange } from "./changes.ts";
-import type { History, Outcome } from "./contract.ts";
+import { SHOWN_COLUMNS } from "./changes.ts";
+import type { History } from "./contract.ts";
+import { withHandling } from "./handling.ts";
 
 const PAGE = 30;
-const RECEIPTS: Record<string, Outcome> = { h: "handled", s: "skipped", d: "discarded" };
-
-type Handling = History["changes"][number]["handlers"][number];
 
 /** Each given part of a key as the log would have written it. Several parts are separated by commas. */
 async function keyFields(sql: Sql, table: string, key: string): Promise<string[]> {
@@ -36,58 +32,6 @@ async function keyFields(sql: Sql, table: string, key: string): Promise<string[]
     throw /^2[23]/.test(codeOf(error) ?? "") ? invalid : error;
   });
   return records.map((record) => record.slice(1, -1));
-}
-
-/** What each of a table's handlers did about some of its events, by event id. */
-async function readHandling(
-  sql: Sql,
-  table: string,
-  events: readonly LoggedEvent[],
-): Promise<Map<string, Handling[]>> {
-  type Row = Omit<Handling, "outcome"> & {
-    eventId: string;
-    state: Outcome | "past";
-    receipt: string | null;
-    installed: boolean;
-    backfilled: boolean;
-    definition: Definition;
-  };
-  const rows = await sql.rows<Row>(
-    `select e.id as "eventId", h.name, h.definition, rowcall.event_state(h.id, e) as state, r.outcome as receipt, to_json(r.at) as at,
-       rowcall.is_unread(rowcall.first_cursor(h), e.stream, e.xid, e.id) as installed,
-       e.stream = rowcall.stream(e.table_id, 0) as backfilled, ${ATTEMPTS} as errors,
-       (select max(id) from rowcall.dead_letter d where d.event_id = e.id and d.handler_id = h.id) as "deadLetter"
-     from rowcall.watched_table t
-     join rowcall.handler h on h.table_id = t.id
-     join rowcall.event e on e.table_id = t.id and e.id = any ($2)
-     left join lateral (
-       select * from (select outcome, at from rowcall.receipt r where r.span @> e.id and r.handler_id = h.id and e.id = any (r.event_ids) offset 0) r
-       order by at desc limit 1
-     ) r on true
-     where t.name = $1 order by h.name`,
-    [table, events.map(({ id }) => id)],
-  );
-  const handling = new Map(events.map(({ id }): [string, Handling[]] => [id, []]));
-  for (const {
-    eventId,
-    state,
-    receipt,
-    installed,
-    backfilled,
-    definition,
-    name,
-    at,
-    deadLetter,
-    errors,
-  } of rows) {
-    const wanted = isWanted(definition, events.find(({ id }) => id === eventId) as LoggedEvent);
-    const past = RECEIPTS[receipt ?? ""] ?? (!installed ? "earlier" : wanted ? "finished" : "ignored");
-    const outcome = state === "past" ? past : state === "unread" && !wanted ? "ignored" : state;
-    // A backfilled row was sent to one handler only.
-    if (!backfilled || outcome !== "earlier")
-      handling.get(eventId)?.push({ name, outcome, at: state === "past" ? at : null, deadLetter, errors });
-  }
-  return handling;
 }
 
 /** What happened to one row: its retained changes, newest first, and what each handler did about them. */
@@ -115,16 +59,14 @@ export function readHistory(
       `((starts_with(e.${column}, '(' || $4 || ',') or e.${column} = '(' || $4 || ')' or not coalesce(starts_with(e.shape, $3), false))
         and ${fields.map((_, at) => `rowcall.has_key_part(e.${column}, e.shape, ${at + 1}, $${at + 4})`).join(" and ")})`;
     const rows = await sql.rows<EventColumns>(
-      `select ${SHOWN_COLUMNS} from rowcall.event e
+      `select ${SHOWN_COLUMNS}, (select name from rowcall.watched_table where id = $1) from rowcall.event e
        where e.table_id = $1 and ($2::bigint is null or e.id < $2) and (${hasKey("row_text")} or e.old_text is not null and ${hasKey("old_text")})
        order by e.id + 0 desc limit ${PAGE + 1}`,
       [watched.id, before, watched.keyFirst, ...fields],
       { rowMode: "array" },
     );
-    const events = readEvents(rows.slice(0, PAGE), new Shapes(database.pool));
-    const handling = await readHandling(sql, table, events);
     return {
-      changes: events.map((event) => ({ ...toChange(event, table), handlers: handling.get(event.id) ?? [] })),
+      changes: await withHandling(sql, new Shapes(database.pool), rows.slice(0, PAGE)),
       more: rows.length > PAGE,
     };
   });

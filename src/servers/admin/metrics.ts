@@ -60,7 +60,7 @@ export class Metrics {
     const ofHandlers = (
       name: string,
       help: string,
-      field: "lagSeconds" | "pending" | "retrying" | "dead" | "paused" | "workers",
+      field: "lagSeconds" | "pending" | "retrying" | "scheduled" | "dead" | "paused" | "braked" | "workers",
     ): void =>
       gauge(
         name,
@@ -76,8 +76,10 @@ export class Metrics {
     ofHandlers("lag_seconds", "The age of the oldest pending event.", "lagSeconds");
     ofHandlers("pending", "Events not yet finished.", "pending");
     ofHandlers("retrying", "Pending events that have failed before.", "retrying");
+    ofHandlers("scheduled", "Rows that wait for their time, and are not pending until then.", "scheduled");
     ofHandlers("dead_letters", "Dead letters that are being kept.", "dead");
     ofHandlers("paused", "1 while the handler is paused.", "paused");
+    ofHandlers("braked", "1 while its calls keep failing, so that a worker only probes.", "braked");
     ofHandlers("workers", "Live workers that run the handler.", "workers");
     gauge(
       "stalled",

@@ -19,7 +19,7 @@ const REST = `select json_build_object(
   'database', current_database(),
   'workers', array(
     select json_build_object('id', id, 'host', host, 'pid', pid, 'startedAt', started_at, 'handlers', (
-      select count(*) from rowcall.handler h where h.id || ':' || h.fingerprint = any (serves) and h.name not like 'source:%'))
+      select count(distinct h.name) from rowcall.handler h where h.id || ':' || h.fingerprint = any (serves) and h.name not like 'source:%'))
     from rowcall.worker where expires_at > now() order by started_at),
   'failures', array(
     select json_build_object('handler', h.name, 'eventId', f.event_id::text, 'attempt', f.attempt, 'at', f.at, 'message', rowcall.sendable(left(f.message, 300)))
@@ -29,7 +29,8 @@ const REST = `select json_build_object(
     ) f join rowcall.handler h on h.id = f.handler_id order by f.at desc limit 6),
   'tables', array(
     select json_build_object('name', t.name, 'key', array(
-      select k.name from rowcall.key_columns(to_regclass(t.name)) k order by k.place))
+      select k.name from rowcall.key_columns(to_regclass(t.name)) k order by k.place),
+      'handlers', array(select h.name from rowcall.handler h where h.table_id = t.id order by h.name))
     from rowcall.watched_table t
     where t.name <> 'rowcall.source_task' and exists (select from rowcall.handler where table_id = t.id) order by t.name))`;
 

@@ -1,19 +1,22 @@
 import { extname } from "node:path";
 import { resolveDeadLetters } from "../../commands/dead.ts";
-import { isId, requireSelection, selectionRules } from "../../commands/failed-events.ts";
+import { type Filter, isId, requireSelection, selectionRules } from "../../commands/failed-events.ts";
 import { setPaused } from "../../commands/pause.ts";
+import { resolveRetries } from "../../commands/retries.ts";
 import type { WorkerCore } from "../../core/6-worker/worker.ts";
-import { checkOptions, isObject, type Rules, required, rule } from "../../core/common/check.ts";
+import { checkOptions, isObject, oneOf, type Rules, required, rule } from "../../core/common/check.ts";
 import { messageOf, RowcallError } from "../../core/common/errors.ts";
 import { within } from "../../core/common/time.ts";
 import type { AnyRow } from "../../core/handler/define.ts";
 import { plain, type Respond, readBody } from "../http/serve.ts";
 import { DASHBOARD_FILES } from "./dashboard-files.ts";
 import { readDeadLetterPage } from "./dead-letters.ts";
+import { isPlace, readEvent, readEventPage } from "./events.ts";
 import { PROTECTIVE_HEADERS, refusalOf } from "./guard.ts";
 import { readHistory } from "./history.ts";
 import type { Metrics } from "./metrics.ts";
 import { readOverview, shared } from "./overview.ts";
+import { readRetryPage } from "./retries.ts";
 
 const TYPES: Record<string, string> = {
   ".html": "text/html",
@@ -21,7 +24,13 @@ const TYPES: Record<string, string> = {
   ".js": "text/javascript",
   ".svg": "image/svg+xml",
 };
-const BEFORE = { expected: "an id", test: isId };
+const ID = { expected: "a number, such as 12", test: isId };
+const EVENT_QUERY: Rules = {
+  show: oneOf("recent", "pending", "scheduled", "failed"),
+  handler: rule.text,
+  table: rule.text,
+  from: { expected: "the end of the page before", test: isPlace },
+};
 
 function asset(pathname: string): Response {
   const path = pathname === "/" ? "/index.html" : pathname;
@@ -58,15 +67,21 @@ export function adminRoutes(worker: WorkerCore, metrics: Metrics, token: string 
         return Response.json(result ?? {});
       } catch (error) {
         const isBadRequest =
-          error instanceof RowcallError && /^(invalid|no_such|no_primary|not_a)_/.test(error.code);
+          error instanceof RowcallError && /^(invalid|no_such|no_primary|not_a|retry_not)_/.test(error.code);
         return Response.json({ error: messageOf(error) }, { status: isBadRequest ? 400 : 503 });
       }
     };
-  const resolving = (retry: boolean): Respond =>
-    api(selectionRules("dead letter"), async (selection) => {
-      requireSelection(selection, "The request", "dead letters");
-      return { count: await resolveDeadLetters(database, selection, retry) };
+  const changing = (rules: Rules, what: string, change: (filter: Filter) => Promise<number>): Respond =>
+    api(rules, async (selection) => {
+      requireSelection(selection, "The request", what);
+      return { count: await change(selection) };
     });
+  const onDead = (retry: boolean): Respond =>
+    changing(selectionRules("dead letter"), "dead letters", (filter) =>
+      resolveDeadLetters(database, filter, retry),
+    );
+  const onRetries = (skip: boolean): Respond =>
+    changing(selectionRules("event"), "retries", (filter) => resolveRetries(database, filter, skip));
 
   const routes: Record<string, Respond> = {
     "GET /healthz": async () => {
@@ -81,14 +96,21 @@ export function adminRoutes(worker: WorkerCore, metrics: Metrics, token: string 
       }),
     "GET /api/overview": api({}, overview.get),
     "GET /api/history": api(
-      { table: required(rule.text), key: required(rule.text), before: BEFORE },
+      { table: required(rule.text), key: required(rule.text), before: ID },
       ({ table, key, before }) => readHistory(database, table, key, before),
     ),
-    "GET /api/dead": api({ handler: rule.text, before: BEFORE }, ({ handler, before }) =>
+    "GET /api/events": api(EVENT_QUERY, (query) => readEventPage(database, query)),
+    "GET /api/event": api({ id: required(ID) }, ({ id }) => readEvent(database, id)),
+    "GET /api/retries": api({ handler: rule.text, after: ID }, ({ handler, after }) =>
+      readRetryPage(database, handler, after),
+    ),
+    "POST /api/retries/now": onRetries(false),
+    "POST /api/retries/skip": onRetries(true),
+    "GET /api/dead": api({ handler: rule.text, before: ID }, ({ handler, before }) =>
       readDeadLetterPage(database, handler, before),
     ),
-    "POST /api/dead/retry": resolving(true),
-    "POST /api/dead/discard": resolving(false),
+    "POST /api/dead/retry": onDead(true),
+    "POST /api/dead/discard": onDead(false),
     "POST /api/pause": api(
       { handler: required(rule.text), paused: required(rule.flag) },
       ({ handler, paused }) => setPaused(database, handler, paused),
