@@ -38,7 +38,7 @@ test("recent events are paged newest first, by table or handler, and one is foun
   const handlers = [
     moody(),
     recorder({ name: "inserts" }).handler,
-    recorder({ name: "other", table: "u" }).handler,
+    recorder({ name: "other", table: "public.u" }).handler,
   ];
   const { db, worker, get, list, keys } = await serving(handlers);
   await db.sql(
@@ -122,7 +122,7 @@ test("timers are listed soonest first with their times, even once their events a
 test("a row's history has its timer, the changes that got no call, and who wrote each", async () => {
   const writer = recorder({
     name: "writer",
-    table: "u",
+    table: "public.u",
     handle: (_, { db }) => db.query("update public.t set due = '2099-01-02Z'"),
   });
   const { db, worker, get } = await serving([timed(), writer.handler]);
@@ -130,7 +130,7 @@ test("a row's history has its timer, the changes that got no call, and who wrote
   await db.sql("set local rowcall.context = '{oops'; update t set due = '2099-01-01Z'");
   await db.sql("insert into u values (1)");
   await worker.idle();
-  expect((await get("history", { table: "t", key: "1" })).changes).toMatchObject([
+  expect((await get("history", { table: "public.t", key: "1" })).changes).toMatchObject([
     { causedBy: "writer", handlers: [{ outcome: "scheduled", atMs: Date.parse("2099-01-02") }] },
     { causedBy: null, context: { text: "{oops", isJson: false }, handlers: [{ outcome: "replaced" }] },
     {
@@ -180,7 +180,7 @@ test("scheduled rows are in the metrics and are no lag, and so is the brake", as
   for (const [name, value] of Object.entries({ scheduled: 1, pending: 0, lag_seconds: 0, braked: 0 }))
     expect(await metrics()).toContain(`rowcall_${name}{handler="timed"} ${value}\n`);
   await db.sql(BRAKED);
-  expect(await metrics()).toContain('rowcall_braked{handler="timed"} 1\n');
+  await expect.poll(metrics).toContain('rowcall_braked{handler="timed"} 1\n');
 
   const { stdout } = await project({}, { DATABASE_URL: db.url }).run("status");
   expect(stdout).toMatch(/RETRYING +SCHEDULED +DEAD.*\ntimed +public.t +0 +0 +1 +0 +- +1 worker, braked\n/);

@@ -221,6 +221,20 @@ test("a retry that is running is not skipped", async () => {
   await expect.poll(values).toEqual(["bad", "second", "third"]);
 });
 
+test("a retry that a worker takes while skip waits for its job is not skipped", async () => {
+  const { db, first } = await failing();
+  const taker = await db.connect();
+  await taker.query("begin; select from rowcall.job for update");
+  const skipping = skipRetries({ ...db.config, ids: [first] }).catch(({ code }) => code);
+  const waits =
+    "select exists (select from pg_stat_activity where wait_event_type = 'Lock' and query like '%resolve_retries(%' and datname = current_database())";
+  await until(() => db.value(waits));
+  await taker.query(
+    `update rowcall_jobs._private_jobs set locked_at = now(), locked_by = (select runners[1] from rowcall.worker); commit`,
+  );
+  expect(await skipping).toBe("retry_not_waiting");
+});
+
 test("a retry that a lost worker had taken can be skipped", async () => {
   const { db, worker } = await failing();
   await worker.stop();

@@ -4,7 +4,7 @@ import { Shapes } from "../../core/1-capture/shape.ts";
 import { RowcallError } from "../../core/common/errors.ts";
 import { type Database, type Sql, value } from "../../core/database/database.ts";
 import { SHOWN_COLUMNS, toChange } from "./changes.ts";
-import type { EventList, Events, HandledChange } from "./contract.ts";
+import type { EventList, Events, HandledChange, Handling } from "./contract.ts";
 import { withHandling } from "./handling.ts";
 
 const PAGE = 30;
@@ -44,24 +44,22 @@ const findEvents = (sql: Sql, ids: readonly string[]): Promise<EventColumns[]> =
 
 async function readTimers(sql: Sql, shapes: Shapes, filter: unknown[], from = "0_0"): Promise<Events> {
   const [afterMs, afterId = "0"] = from.split("_");
-  const timers = await sql.rows<{ id: string; dueMs: string; names: string[] }>(
-    `select event_id as id, due_ms as "dueMs", to_json(handlers) as names from rowcall.scheduled_events($1, $2, $3, $4, ${PAGE + 1})`,
+  const rows = await sql.rows<EventColumns>(
+    `select ${SHOWN_COLUMNS}, t.name, s.due_ms::float8, to_json(s.handlers)
+     from rowcall.scheduled_events($1, $2, $3, $4, ${PAGE + 1}) s, unnest(array[s.event]) e
+     join rowcall.watched_table t on t.id = e.table_id order by s.due_ms, e.id`,
     [...filter, afterMs, afterId],
+    { rowMode: "array" },
   );
-  const page = timers.slice(0, PAGE);
-  const rows = await findEvents(
-    sql,
-    page.map(({ id }) => id),
-  );
-  const changes = readEvents(rows, shapes).map((event, at) =>
-    toChange(event, restOf<[string]>(rows[at] as EventColumns)[0]),
-  );
-  const events = page.flatMap(({ id, dueMs, names }): HandledChange[] => {
-    const change = changes.find((one) => one.id === id);
-    const handling = { outcome: "scheduled" as const, atMs: Number(dueMs), deadLetter: null, errors: [] };
-    return change ? [{ ...change, handlers: names.map((name) => ({ name, ...handling })) }] : [];
+  const events = readEvents(rows.slice(0, PAGE), shapes).map((event, at): HandledChange => {
+    const [table, atMs, names] = restOf<[string, number, string[]]>(rows[at] as EventColumns);
+    const handlers = names.map(
+      (name): Handling => ({ name, outcome: "scheduled", atMs, deadLetter: null, errors: [] }),
+    );
+    return { ...toChange(event, table), handlers };
   });
-  return { events, next: timers.length > PAGE ? `${page.at(-1)?.dueMs}_${page.at(-1)?.id}` : null };
+  const last = events.at(-1);
+  return { events, next: rows.length > PAGE ? `${last?.handlers[0]?.atMs}_${last?.id}` : null };
 }
 
 async function readNewest(

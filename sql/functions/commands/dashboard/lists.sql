@@ -1,5 +1,5 @@
--- The dashboard's lists. Each gives the ids of up to `most` events, of one handler or one table if that is named.
--- All but the timers go from the newest down, starting before the id `before_id`.
+-- The dashboard's lists. Each gives up to `most` events, of one handler or one table if that is named.
+-- All but the timers give only ids, from the newest down, starting before `before_id`.
 
 -- The handlers that a list is about. A source's own handler is left out unless it is named.
 create or replace function rowcall.listed_handlers(only_name text, only_table text) returns setof rowcall.handler
@@ -70,13 +70,20 @@ $$;
 
 -- The timers that have yet to go off, soonest first, starting after the one with that time and event.
 create or replace function rowcall.scheduled_events(only_name text, only_table text, after_ms bigint, after_id bigint, most int)
-returns table (event_id bigint, due_ms bigint, handlers text[])
+returns table (event rowcall.event, due_ms bigint, handlers text[])
 language sql stable set enable_seqscan = off set enable_bitmapscan = off set jit = off as $$
-  select t.event_id, t.due_ms, array_agg(h.name order by h.name)
-  from rowcall.listed_handlers(only_name, only_table) h, lateral (
-    select t.event_id, t.due_ms from rowcall.timer t
-    where t.handler_id = h.id and t.due_ms >= greatest(rowcall.epoch_ms(statement_timestamp()), after_ms) and (t.due_ms, t.event_id) > (after_ms, after_id)
-    order by t.due_ms, t.event_id limit most
-  ) t
-  group by t.due_ms, t.event_id order by t.due_ms, t.event_id limit most
+  select coalesce(
+      (select e from rowcall.event e where e.table_id = page.table_id and e.id = page.event_id),
+      jsonb_populate_record(null::rowcall.event, page.pruned_event)),
+    page.due_ms, page.handlers
+  from (
+    select h.table_id, t.event_id, t.due_ms, array_agg(h.name order by h.name) as handlers, (array_agg(t.pruned_event))[1] as pruned_event
+    from rowcall.listed_handlers(only_name, only_table) h, lateral (
+      select t.event_id, t.due_ms, t.pruned_event from rowcall.timer t
+      where t.handler_id = h.id and t.due_ms >= greatest(rowcall.epoch_ms(statement_timestamp()), after_ms)
+        and (t.due_ms, t.event_id) > (after_ms, after_id)
+      order by t.due_ms, t.event_id limit most
+    ) t
+    group by t.due_ms, t.event_id, h.table_id order by t.due_ms, t.event_id limit most
+  ) page
 $$;
