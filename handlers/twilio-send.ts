@@ -49,8 +49,9 @@ export function twilioSend(options: TwilioSendOptions): Handler {
     ...common
   } = options;
   checkOptions(
-    { client, from, messagingServiceSid, statusCallback, lookForMs },
+    { table, client, from, messagingServiceSid, statusCallback, lookForMs },
     {
+      table: required(rule.text),
       client: required({
         expected: "a Twilio SDK client",
         test: (value) => isObject(value) && "messages" in value,

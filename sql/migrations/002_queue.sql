@@ -64,6 +64,12 @@ alter table rowcall.handler
   add order_numbers smallint[],                -- of the columns in order.by, which a rename does not change
   add retention_days float8 not null default 7;
 
+-- A cursor follows one table, so a handler with a list of tables has a row for each, under its one name.
+alter table rowcall.handler
+  drop constraint handler_name_key,
+  add unique (name, table_id),
+  add left_out_at timestamptz;  -- when the table was taken out of the list. See src/core/install/left-out.ts
+
 update rowcall.handler h set order_numbers = array(
   select attnum from rowcall.watched_table t, jsonb_array_elements_text(h.definition->'order'->'by') with ordinality c(name, n), pg_attribute
   where t.id = h.table_id and attrelid = to_regclass(t.name) and attname = c.name order by c.n);

@@ -1,7 +1,7 @@
 import { rule } from "../core/common/check.ts";
 import { codeOf, messageOf, RowcallError } from "../core/common/errors.ts";
 import { type Database, type Sql, value } from "../core/database/database.ts";
-import { findRegistration, type Registration } from "../core/install/registry.ts";
+import { findListed, onTable, type Registration } from "../core/install/registry.ts";
 import { withInstalled } from "../core/install/schema.ts";
 import { type Config, checkConfig } from "../project/config.ts";
 import { followBackfill } from "./follow-backfill.ts";
@@ -51,6 +51,7 @@ function survey(
   database: Database,
   { name, table: known, tableId }: Registration,
   condition: string,
+  isOneOfMany = false,
 ): Promise<Survey> {
   return database.transaction(async (sql) => {
     await sql.rows("set transaction read only; set local timezone = 'UTC'; set local bytea_output = 'hex'");
@@ -83,7 +84,7 @@ function survey(
       if (cause instanceof RowcallError || !codeOf(cause) || codeOf(cause) === "42501") throw cause;
       throw new RowcallError(
         "invalid_condition",
-        `The condition cannot be used: ${messageOf(cause)}. Write it as a WHERE clause on ${table}, without the word WHERE.`,
+        `The condition cannot be used: ${messageOf(cause)}. Write it as a WHERE clause on ${table}, without the word WHERE.${isOneOfMany ? " It must suit each of the handler's tables, unless you name one with --table." : ""}`,
         { cause },
       );
     });
@@ -95,16 +96,23 @@ function survey(
   });
 }
 
-async function unfinished(
-  sql: Sql,
-  id: number,
-): Promise<{ condition: string; left: number; failed: boolean } | undefined> {
-  const rows = await sql.rows<{ condition: string; left: number; failed: boolean }>(
-    `select condition, greatest(total - sent, 0)::float8 as left, error is not null as failed
-     from rowcall.backfill where handler_id = $1 and finished_at is null`,
-    [id],
+interface Earlier {
+  id: number;
+  condition: string;
+  left: number;
+  finished: boolean;
+  failed: boolean;
+}
+
+/** The unfinished backfills on these of a handler's tables, and the finished ones that began with them or later. */
+function underWay(sql: Sql, registrations: readonly Registration[]): Promise<Earlier[]> {
+  return sql.rows(
+    `select handler_id as id, condition, greatest(total - sent, 0)::float8 as left, finished_at is not null as finished,
+       error is not null as failed
+     from rowcall.backfill where handler_id = any ($1)
+       and started_at >= (select min(started_at) from rowcall.backfill where handler_id = any ($1) and finished_at is null)`,
+    [registrations.map(({ id }) => id)],
   );
-  return rows[0];
 }
 
 /** Starts a backfill of the whole table, unless the handler has had one since `sinceMs`. */
@@ -129,7 +137,9 @@ export async function backfillOnce(
 }
 
 interface BackfillOptions extends Config {
-  /** An SQL condition on the rows. */
+  /** Only this one of the handler's tables. Default: all of them. */
+  table?: string;
+  /** An SQL condition on the rows, of each table. */
   where?: string;
   dryRun?: boolean;
   /** Replaces an unfinished backfill instead of resuming it. */
@@ -144,38 +154,44 @@ async function arrange(
   options: BackfillOptions,
 ): Promise<BackfillResult> {
   const condition = options.where?.trim() ?? "true";
-  const registration = await findRegistration(database, handler);
-  const { id } = registration;
-  if (!registration.definition.on.includes("insert")) {
+  const listed = await findListed(database, handler);
+  const chosen = options.table === undefined ? listed : [onTable(listed, handler, options.table)];
+  if (!chosen.every(({ definition }) => definition.on.includes("insert"))) {
     throw new RowcallError(
       "invalid_handler",
       `A backfill sends rows as inserts, which ${handler} does not take. Add "insert" to its "on", and install it.`,
     );
   }
 
-  const earlier = options.restart ? undefined : await unfinished(database, id);
-  if (earlier?.condition === condition) {
-    if (!options.dryRun) {
-      await database.rows("update rowcall.backfill set error = null where handler_id = $1", [id]);
-      await signalWorkers(database);
-    }
-    return { events: earlier.left, resumed: true };
-  }
-  if (earlier && !earlier.failed) {
+  const earlier = options.restart ? [] : await underWay(database, chosen);
+  if (earlier.some((one) => one.condition !== condition && !one.finished && !one.failed)) {
     throw new RowcallError(
       "backfill_running",
       `${handler} has an unfinished backfill with another condition. Let it finish, or replace it with --restart.`,
     );
   }
 
-  const found = await survey(database, registration, condition);
+  const same = earlier.filter((one) => one.condition === condition);
+  const resumed = same.filter(({ finished }) => !finished);
+  // To resume is also to pass over the tables that are done.
+  const fresh = chosen.filter(({ id }) => resumed.length === 0 || !same.some((one) => one.id === id));
+
+  // Every table is surveyed before any begins, so that a mistake sends nothing.
+  const surveys = new Map<Registration, Survey>();
+  for (const one of fresh) surveys.set(one, await survey(database, one, condition, chosen.length > 1));
   if (!options.dryRun) {
     await database.transaction(async (sql) => {
-      await sql.rows("select rowcall.lock($1)", [id]);
-      await start(sql, registration, condition, found);
+      for (const { id } of chosen.toSorted((a, b) => a.id - b.id))
+        await sql.rows("select rowcall.lock($1)", [id]);
+      await sql.rows("update rowcall.backfill set error = null where handler_id = any ($1)", [
+        resumed.map(({ id }) => id),
+      ]);
+      for (const [one, found] of surveys) await start(sql, one, condition, found);
+      await signalWorkers(sql);
     });
   }
-  return { events: found.total, resumed: false };
+  const counts = [...resumed.map(({ left }) => left), ...[...surveys.values()].map(({ total }) => total)];
+  return { events: counts.reduce((sum, count) => sum + count, 0), resumed: resumed.length > 0 };
 }
 
 async function waitUntilSent(database: Database, handler: string): Promise<void> {
@@ -189,11 +205,12 @@ async function waitUntilSent(database: Database, handler: string): Promise<void>
 }
 
 /**
- * Has the workers send a table's existing rows through a handler, as inserts, between its live events.
+ * Has the workers send the existing rows of a handler's tables through it, as inserts, between its live events.
  * It resolves once that is arranged, unless `detach` is false; `status` shows the progress.
  */
 export async function backfill(handler: string, options: BackfillOptions = {}): Promise<BackfillResult> {
   checkConfig(options, "backfill", {
+    table: rule.text,
     where: rule.text,
     dryRun: rule.flag,
     restart: rule.flag,

@@ -5,7 +5,7 @@ import { type Rules, rule, wholeNumber } from "../core/common/check.ts";
 import { RowcallError } from "../core/common/errors.ts";
 import type { Database, Sql } from "../core/database/database.ts";
 import type { Op, RowEvent } from "../core/handler/define.ts";
-import { findRegistration } from "../core/install/registry.ts";
+import { findRegistrations } from "../core/install/registry.ts";
 import { withInstalled } from "../core/install/schema.ts";
 import { type Config, checkConfig } from "../project/config.ts";
 import { signalWorkers } from "./signal.ts";
@@ -44,8 +44,8 @@ export const FILTER_RULES: Rules = {
   handler: rule.text,
 };
 
-async function handlerId(sql: Sql, name: string | undefined): Promise<number | null> {
-  return name === undefined ? null : (await findRegistration(sql, name)).id;
+async function handlerIds(sql: Sql, name: string | undefined): Promise<number[] | null> {
+  return name === undefined ? null : (await findRegistrations(sql, name)).map(({ id }) => id);
 }
 
 async function readDeadLetters(
@@ -60,13 +60,13 @@ async function readDeadLetters(
        (select detail from rowcall.waited w where w.event_id = d.event_id and w.handler_id = d.handler_id), h.definition->'on'
      from (
        select * from rowcall.dead_letter
-       where ($1::bigint[] is null or id = any ($1)) and ($2::int is null or handler_id = $2) and id > $3 order by id limit $4
+       where ($1::bigint[] is null or id = any ($1)) and ($2::int[] is null or handler_id = any ($2)) and id > $3 order by id limit $4
      ) d
      join rowcall.handler h on h.id = d.handler_id
      join rowcall.watched_table t on t.id = h.table_id
      join rowcall.event e on e.table_id = h.table_id and e.id = d.event_id
      order by d.id`,
-    [ids ?? null, await handlerId(database, handler), after, all ? null : limit],
+    [ids ?? null, await handlerIds(database, handler), after, all ? null : limit],
     { rowMode: "array" },
   );
   const shapes = new Shapes(database.pool);
@@ -107,7 +107,7 @@ export function resolveDeadLetters(
   return database.transaction(async (sql) => {
     const resolved = await sql.rows<{ id: string }>("select rowcall.resolve_dead_letters($1, $2, $3) as id", [
       ids ?? null,
-      await handlerId(sql, handler),
+      await handlerIds(sql, handler),
       retry,
     ]);
     const found = new Set(resolved.map(({ id }) => BigInt(id)));

@@ -7,6 +7,7 @@ import { inspecting } from "../core/database/blockers.ts";
 import { type Database, value } from "../core/database/database.ts";
 import { WRITABLE } from "../core/database/explain.ts";
 import { urlSchemaOf } from "../core/database/url-schema.ts";
+import { LEFT_OUT } from "../core/install/left-out.ts";
 import { planInstall } from "../core/install/plan.ts";
 import { compare, type Installation, requireWhole } from "../core/install/schema.ts";
 import { readTables } from "../core/install/tables.ts";
@@ -109,7 +110,8 @@ const checkGrants: Check = async (database) => {
 
 const checkStalls: Check = async (database) => {
   const stalls = await database.rows<{ name: string; stall: Stall }>(
-    "select name, stall from rowcall.handler h, rowcall.stall(h) stall where stall is not null order by name",
+    `select distinct on (name) name, stall from rowcall.handler h, rowcall.stall(h) stall where stall is not null
+     order by name, stall->'slow'`,
   );
   return stalls.map(({ name, stall }) =>
     (stall.slow ? note : problem)("stalled", `${name}: ${stall.reason}`),
@@ -125,7 +127,9 @@ const checkInstall: Check = async (database, config) => {
     tables: config.tables,
     urlSchema: urlSchemaOf(database.pool),
   });
-  const findings = [...advice, ...warnings].map(({ code, message }) => note(code, message));
+  const findings = [...advice, ...warnings].map(({ code, message }) =>
+    (code === LEFT_OUT ? problem : note)(code, message),
+  );
   for (const { name, builtIn } of handlers)
     for (const { code, message } of (await builtIn.advice?.(database)) ?? [])
       findings.push(note(code, `${name}: ${message}`));

@@ -3,6 +3,7 @@ import { RETENTION_DAYS } from "../core/common/config.ts";
 import { createLogger } from "../core/common/logger.ts";
 import { withDatabase } from "../core/database/database.ts";
 import { installHandlers } from "../core/install/install.ts";
+import { tablesOf } from "../core/install/registry.ts";
 import { type Config, checkConfig } from "../project/config.ts";
 import { isSourceHandler } from "../sources/handler.ts";
 import { loadProject } from "./project.ts";
@@ -27,8 +28,8 @@ export async function install(options: Config & { dryRun?: boolean } = {}): Prom
   for (const { code, message } of plan.warnings) logger.warn({ code }, message);
   return {
     sql: plan.script,
-    handlers: [...plan.tableOf]
+    handlers: [...plan.parts]
       .filter(([handler]) => !isSourceHandler(handler.name))
-      .map(([{ name }, table]) => ({ name, table })),
+      .map(([{ name }, parts]) => ({ name, table: tablesOf(parts) })),
   };
 }

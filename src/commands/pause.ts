@@ -1,12 +1,14 @@
 import type { Sql } from "../core/database/database.ts";
-import { findRegistration } from "../core/install/registry.ts";
+import { findRegistrations } from "../core/install/registry.ts";
 import { withInstalled } from "../core/install/schema.ts";
 import { type Config, checkConfig } from "../project/config.ts";
 import { signalWorkers } from "./signal.ts";
 
 export async function setPaused(sql: Sql, handler: string, paused: boolean): Promise<void> {
-  const { id } = await findRegistration(sql, handler);
-  await sql.rows("update rowcall.handler set paused = $2 where id = $1", [id, paused]);
+  await findRegistrations(sql, handler);
+  // An install that it had to wait for may have added a table, which only the next statement can see.
+  const update = "update rowcall.handler set paused = $2 where name = $1 and paused <> $2 returning id";
+  while ((await sql.rows(update, [handler, paused])).length > 0);
   await signalWorkers(sql);
 }
 

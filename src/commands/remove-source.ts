@@ -56,7 +56,7 @@ export async function removeSource(
         [name],
       );
       await sql.rows("delete from rowcall.source where name = $1", [name]);
-      if (handler) await forgetHandler(sql, handler);
+      if (handler) await forgetHandler(sql, [handler]);
       return rows;
     }),
   );

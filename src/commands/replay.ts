@@ -1,6 +1,6 @@
 import { required, rule } from "../core/common/check.ts";
 import { value } from "../core/database/database.ts";
-import { findRegistration } from "../core/install/registry.ts";
+import { findListed } from "../core/install/registry.ts";
 import { withInstalled } from "../core/install/schema.ts";
 import { type Config, checkConfig } from "../project/config.ts";
 import { signalWorkers } from "./signal.ts";
@@ -21,9 +21,14 @@ export async function replay(
     dryRun: rule.flag,
   });
   return withInstalled(options, async (database) => {
-    const { id } = await findRegistration(database, handler);
+    const ids = (await findListed(database, handler)).map(({ id }) => id);
     const { since, dryRun = false } = options;
-    const events = await value<string>(database, "select rowcall.replay($1, $2, $3)", [id, since, dryRun]);
+    const events = await value<string | null>(
+      database,
+      `select sum(rowcall.replay(id, $2, $3))
+       from (select id from rowcall.handler where id = any ($1) order by table_id offset 0) h`,
+      [ids, since, dryRun],
+    );
     if (!dryRun) await signalWorkers(database);
     return { events: Number(events) };
   });

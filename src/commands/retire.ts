@@ -11,47 +11,68 @@ import { changeSchema } from "../core/install/locking.ts";
 import { planInstall } from "../core/install/plan.ts";
 import {
   countUnfinished,
-  findRegistration,
+  findRegistrations,
+  onTable,
   type Registration,
   readRegistrations,
+  tablesOf,
 } from "../core/install/registry.ts";
 import { withInstalled } from "../core/install/schema.ts";
 import { type Config, checkConfig } from "../project/config.ts";
 import { signalWorkers } from "./signal.ts";
 
-/** Runs `change` on a handler that no worker is running. */
+/** Runs `change` on a handler that no worker is running, or on just one of its tables. */
 function retire(
   name: string,
-  config: Config,
-  change: (sql: Sql, handler: Registration, database: Database) => Promise<void>,
+  { table, ...config }: Config & { table?: string },
+  change: (sql: Sql, registrations: Registration[], database: Database) => Promise<void>,
 ): Promise<void> {
   return withInstalled(config, (database) =>
     changeSchema(database, { logger: config.logger ?? createLogger() }, async (sql) => {
-      const handler = await findRegistration(sql, name);
-      if (handler.workers > 0) {
+      const all = await findRegistrations(sql, name);
+      const chosen = table === undefined ? all : [onTable(all, name, table)];
+      if (chosen.some(({ workers }) => workers > 0)) {
+        const [where, what] = table === undefined ? ["", "handler"] : [` on ${tablesOf(chosen)}`, "table"];
         throw new RowcallError(
           "handler_running",
-          `A worker is still running ${name}. Stop it or deploy without that handler, and try again. A worker that was killed counts until its lease ends.`,
+          `A worker is still running ${name}${where}. Stop it or deploy without that ${what}, and try again. A worker that was killed counts until its lease ends.`,
         );
       }
-      await change(sql, handler, database);
+      await change(sql, chosen, database);
       await signalWorkers(sql);
     }),
   );
 }
 
-export async function forgetHandler(sql: Sql, { id, tableId }: Registration): Promise<void> {
-  await sql.rows("select rowcall.forget($1)", [id]);
-  await applyPlan(sql, await planInstall(sql, [], { alsoTables: [tableId] }));
+export async function forgetHandler(sql: Sql, registrations: readonly Registration[]): Promise<void> {
+  for (const { id } of registrations) await sql.rows("select rowcall.forget($1)", [id]);
+  await applyPlan(
+    sql,
+    await planInstall(sql, [], { alsoTables: registrations.map(({ tableId }) => tableId) }),
+  );
+}
+
+/** Throws unless each of the tables that the retiring handler still needs is one of the heir's, which can take over. */
+async function requireAdoptable(sql: Sql, retiring: Registration[], heirs: Registration[]): Promise<void> {
+  const [{ name: from }, { name: to }] = [retiring[0], heirs[0]] as [Registration, Registration];
+  const others = retiring.filter(({ tableId }) => !heirs.some((heir) => heir.tableId === tableId));
+  if (others.length === retiring.length || (await countUnfinished(sql, others)) > 0) {
+    throw new RowcallError(
+      "table_changed",
+      `${to} watches ${tablesOf(heirs)}, so it cannot adopt the events that ${from} has from ${tablesOf(others)}. Name a handler of the same ${retiring.length > 1 ? "tables" : "table"}.`,
+    );
+  }
+  // Adopted events run at once, and two handlers' timers cannot be merged without knowing which is later.
+  const waits = [...retiring, ...heirs].find(({ definition }) => definition.waits)?.definition.waits;
+  if (waits && (await countUnfinished(sql, retiring)) > 0) {
+    throw new RowcallError(
+      "timers_pending",
+      `${to} is installed already, and with "${waits}" it cannot adopt what ${from} is waiting for. Stop its workers, run \`rowcall handler remove ${to} --force\`, and rename again. ${from} has kept every event since.`,
+    );
+  }
 }
 
 async function bequeath(sql: Sql, shapes: Shapes, retiring: Registration, heir: Registration): Promise<void> {
-  if (heir.tableId !== retiring.tableId) {
-    throw new RowcallError(
-      "table_changed",
-      `${heir.name} watches ${heir.table}, so it cannot adopt the events that ${retiring.name} has from ${retiring.table}. Name a handler of the same table.`,
-    );
-  }
   await sql.rows("select rowcall.lock($1)", [heir.id]);
   const keyOf = await readKeys(sql, heir);
   await sql.rows(
@@ -85,28 +106,39 @@ export async function renameHandler(from: string, to: string, config: Config = {
       "Give a new name for the handler that differs from its old one.",
     );
   }
-  await retire(from, config, async (sql, handler, database) => {
-    const heir = (await readRegistrations(sql)).find(({ name }) => name === to);
-    if (!heir) {
-      await sql.rows("update rowcall.handler set name = $2 where id = $1", [handler.id, to]);
+  await retire(from, config, async (sql, retiring, database) => {
+    const heirs = (await readRegistrations(sql)).filter(({ name }) => name === to);
+    if (heirs.length === 0) {
+      await sql.rows("update rowcall.handler set name = $2 where name = $1", [from, to]);
       return;
     }
-    await bequeath(sql, new Shapes(database.pool), handler, heir);
-    await forgetHandler(sql, handler);
+    const listed = heirs.some(({ leftOut }) => !leftOut) ? heirs.filter(({ leftOut }) => !leftOut) : heirs;
+    await requireAdoptable(sql, retiring, listed);
+    for (const one of retiring) {
+      const heir = listed.find(({ tableId }) => tableId === one.tableId);
+      if (heir) await bequeath(sql, new Shapes(database.pool), one, heir);
+    }
+    await forgetHandler(sql, retiring);
   });
 }
 
-/** Forgets a handler, and drops the triggers that only it needed. Unless forced, it refuses to lose events. */
-export async function removeHandler(name: string, options: Config & { force?: boolean } = {}): Promise<void> {
-  checkConfig(options, "removeHandler", { force: rule.flag });
-  await retire(name, options, async (sql, handler) => {
-    const unfinished = options.force ? 0 : await countUnfinished(sql, name);
+/**
+ * Forgets a handler, or with `table` just that one of its tables, and drops the triggers that only it needed.
+ * Unless forced, it refuses to lose events.
+ */
+export async function removeHandler(
+  name: string,
+  options: Config & { force?: boolean; table?: string } = {},
+): Promise<void> {
+  checkConfig(options, "removeHandler", { force: rule.flag, table: rule.text });
+  await retire(name, options, async (sql, registrations) => {
+    const unfinished = options.force ? 0 : await countUnfinished(sql, registrations);
     if (unfinished > 0) {
       throw new RowcallError(
         "events_pending",
         `${name} has ${unfinished} pending or dead ${unfinished === 1 ? "event" : "events"}. Give them to another handler with \`rowcall handler rename\`, or drop them with --force.`,
       );
     }
-    await forgetHandler(sql, handler);
+    await forgetHandler(sql, registrations);
   });
 }

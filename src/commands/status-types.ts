@@ -3,6 +3,7 @@
 /** How one handler stands. */
 export interface HandlerStatus {
   name: string;
+  /** With a list of tables, their names joined by ", ". The counts are then their sums. */
   table: string;
   /** Events not yet finished: unread, running, waiting for their key or waiting for a retry. */
   pending: number;

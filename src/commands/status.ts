@@ -20,8 +20,7 @@ export async function readStatus(
     `select s.name, s.table, pending::float8, retrying::float8, scheduled::float8, dead::float8,
        round(lag_seconds::numeric, 3)::float8 as "lagSeconds",
        s.paused, workers, stalled, braked, set_aside::float8 as "setAside", coalesce(workers = 0 and s.name <> all ($1), false) as orphaned,
-       (select json_build_object('total', b.total, 'sent', b.sent, 'finished', b.finished_at is not null, 'error', b.error)
-         from rowcall.backfill b join rowcall.handler h on h.id = b.handler_id where h.name = s.name) as backfill
+       rowcall.backfill_progress(s.name) as backfill
      from rowcall.backlog(false, $2) s order by s.name`,
     [local ?? null, only ?? null],
   );

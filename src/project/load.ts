@@ -27,10 +27,11 @@ export async function loadHandlers(
   const handlers = [...own.handlers, ...builtIn.map((given) => resolveHandler(given))].flatMap(
     withCompanions,
   );
-  if (handlers.length > MAX_HANDLERS) {
+  const count = handlers.reduce((sum, { tables }) => sum + tables.length, 0);
+  if (count > MAX_HANDLERS) {
     throw new RowcallError(
       "too_many_handlers",
-      `There are ${handlers.length} handlers, and one worker runs at most ${MAX_HANDLERS}. Split them between workers.`,
+      `There are ${count} handlers${count > handlers.length ? ", counting one for each table of a list" : ""}, and one worker runs at most ${MAX_HANDLERS}. Split them between workers.`,
     );
   }
   const byName = new Map<string, ResolvedHandler>();

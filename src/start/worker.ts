@@ -9,6 +9,7 @@ import { createLogger } from "../core/common/logger.ts";
 import { Database } from "../core/database/database.ts";
 import { checkUrl } from "../core/database/url.ts";
 import { prepareHandlers } from "../core/install/prepare.ts";
+import { tablesOf } from "../core/install/registry.ts";
 import { type Config, checkConfig } from "../project/config.ts";
 import { checkExposure } from "../servers/admin/guard.ts";
 import { adminRoutes } from "../servers/admin/routes.ts";
@@ -17,6 +18,7 @@ import { receiveWebhooks } from "../servers/webhooks.ts";
 import { providersOf } from "../sources/engine/provider.ts";
 import { register } from "../sources/engine/session.ts";
 import { isSourceHandler, queuePasses, schedule } from "../sources/handler.ts";
+import { letGoOfTables } from "./let-go.ts";
 
 /** The options of `startWorker` and `runOnce`. */
 export interface WorkerOptions extends Config {
@@ -86,7 +88,7 @@ export async function launch(options: WorkerOptions, caller: string, live: boole
   const database = await Database.open(options);
   let core: WorkerCore | undefined;
   try {
-    const handlers = await prepareHandlers(database, loaded, {
+    const { handlers, followed } = await prepareHandlers(database, loaded, {
       install,
       tables,
       retentionDays,
@@ -105,6 +107,7 @@ export async function launch(options: WorkerOptions, caller: string, live: boole
     core = new WorkerCore({ database, config: options, logger }, observed, install);
     await startSources(core, options, live);
     await core.start(live);
+    if (live && install) core.alongside(letGoOfTables(core, followed));
     if (metrics && port !== undefined) {
       const serving = serve(
         "dashboard",
@@ -114,9 +117,10 @@ export async function launch(options: WorkerOptions, caller: string, live: boole
       );
       logger.info(`The dashboard is at ${await serveAlongside(core, serving)}`);
     }
-    for (const [{ name, definition, builtIn }, { table }] of handlers) {
+    for (const { name, definition, builtIn } of loaded) {
+      const table = tablesOf(handlers.flatMap(([, one]) => (one.name === name ? one : [])));
       if (isSourceHandler(name)) logger.info({ handler: name }, "Syncing.");
-      else logger.info({ handler: name }, `Watching ${table} for ${definition.on.join(", ")}.`);
+      else if (table) logger.info({ handler: name }, `Watching ${table} for ${definition.on.join(", ")}.`);
       for (const { code, message } of (await builtIn.advice?.(database)) ?? [])
         logger.warn({ handler: name, code }, message);
     }

@@ -7,10 +7,12 @@ import { RowcallError } from "../core/common/errors.ts";
 import type { Database } from "../core/database/database.ts";
 import { findRelation, requireColumns } from "../core/database/relation.ts";
 import type { AnyRow, Op } from "../core/handler/define.ts";
-import { findRegistration } from "../core/install/registry.ts";
+import { findListed, onTable, type Registration, tablesOf } from "../core/install/registry.ts";
 
 /** Columns that are left out are null. For an update, `old` needs only the columns that differ. */
 export interface MadeUpEvent {
+  /** Which of the handler's tables. It is needed only if there are several. */
+  table?: string;
   /** Default: "update" if there is an `old`, and else "insert". */
   op?: Op;
   row?: AnyRow;
@@ -20,14 +22,24 @@ export interface MadeUpEvent {
   context?: unknown;
 }
 
+async function choose(database: Database, handler: string, table: string | undefined): Promise<Registration> {
+  const listed = await findListed(database, handler);
+  if (table !== undefined) return onTable(listed, handler, table);
+  if (listed.length === 1) return listed[0] as Registration;
+  throw new RowcallError(
+    "invalid_option",
+    `${handler} watches ${tablesOf(listed)}. Give the event a "table" to say which.`,
+  );
+}
+
 /** Logs an event for one handler alone, without touching its table. Resolves to its id, or to undefined if the handler does not want it. */
 export async function addMadeUpEvent(
   database: Database,
   handler: string,
-  { row = {}, old, op = old ? "update" : "insert", origin, context }: MadeUpEvent,
+  { table: written, row = {}, old, op = old ? "update" : "insert", origin, context }: MadeUpEvent,
 ): Promise<string | undefined> {
   if (old && op !== "update") throw new RowcallError("invalid_option", 'Only an update has an "old".');
-  const { id, tableId, table, definition } = await findRegistration(database, handler);
+  const { id, tableId, table, definition } = await choose(database, handler, written);
   const relation = await findRelation(database, table, handler);
   requireColumns(relation, Object.keys({ ...row, ...old }), handler, "row");
   const columns = await database.rows<{ name: string; type: string }>(

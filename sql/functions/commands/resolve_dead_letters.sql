@@ -1,6 +1,6 @@
--- Retries or discards dead letters, of those ids or that handler where given, and returns their ids. A
+-- Retries or discards dead letters, of those ids or that handler's rows where given, and returns their ids. A
 -- retried event gets its attempts afresh. It joins the back of its key's line unless it was holding the key.
-create or replace function rowcall.resolve_dead_letters(ids bigint[], handler int, retry boolean) returns setof bigint
+create or replace function rowcall.resolve_dead_letters(ids bigint[], handlers int[], retry boolean) returns setof bigint
 language plpgsql set jit = off as $$
 declare
   h int;
@@ -8,7 +8,7 @@ declare
 begin
   for h in
     select distinct handler_id from rowcall.dead_letter
-    where (ids is null or id = any (ids)) and (handler is null or handler_id = handler) order by 1
+    where (ids is null or id = any (ids)) and (handlers is null or handler_id = any (handlers)) order by 1
   loop
     perform rowcall.lock(h);
     loop

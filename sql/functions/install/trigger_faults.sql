@@ -15,7 +15,8 @@ language sql stable as $$
     lateral (
       -- The bits of pg_trigger.tgtype.
       select bit_or(case op when 'insert' then 4 when 'delete' then 8 when 'update' then 16 else 32 end) as types
-      from rowcall.handler h, jsonb_array_elements_text(rowcall.wanted_ops(h)) op where h.table_id = t.id
+      from rowcall.handler h, jsonb_array_elements_text(rowcall.wanted_ops(h)) op
+      where h.table_id = t.id and h.left_out_at is null
     ) wanted,
     lateral (
       select bit_or(tgtype) filter (where tgrelid = actual.oid) as types, bool_or(tgenabled in ('D', 'R')) as disabled

@@ -35,9 +35,10 @@ export function addHandler(program: Command): void {
     .command("remove")
     .description("forget a handler, and drop the triggers that only it needed")
     .argument("<name>")
+    .option("--table <table>", "forget only this one of its tables")
     .option("--force", "do it even though its pending events and dead letters will be lost")
-    .action(async (name: string, { force }: { force?: boolean }, command: Command) => {
-      await removeHandler(name, { ...(await settingsOf(command)), force });
-      print(`Removed ${name}.`);
+    .action(async (name: string, { force, table }: { force?: boolean; table?: string }, command: Command) => {
+      await removeHandler(name, { ...(await settingsOf(command)), force, table });
+      print(table ? `Removed ${table} from ${name}.` : `Removed ${name}.`);
     });
 }

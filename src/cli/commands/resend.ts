@@ -30,6 +30,7 @@ export function addBackfill(program: Command): void {
     .command("backfill")
     .description("send a table's existing rows through a handler, as inserts")
     .argument("<handler>")
+    .option("--table <table>", "only this one of the handler's tables")
     .option("--where <sql>", "only the rows that meet this condition")
     .option("--dry-run", "only count them")
     .option("--restart", "replace an unfinished backfill instead of resuming it")
@@ -37,7 +38,7 @@ export function addBackfill(program: Command): void {
     .action(
       async (
         handler: string,
-        flags: { where?: string; dryRun?: boolean; restart?: boolean; detach?: boolean },
+        flags: { table?: string; where?: string; dryRun?: boolean; restart?: boolean; detach?: boolean },
         command: Command,
       ) => {
         const { detach, ...options } = flags;

@@ -13,6 +13,7 @@ import {
 import { RowcallError } from "../common/errors.ts";
 import { type BuiltIn, builtInOf } from "./built-in.ts";
 import type { AnyRow, Backoff, Context, HandlerOptions, Op, RowEvent } from "./define.ts";
+import { unpackTables } from "./table-list.ts";
 
 /** The options that decide which events a handler gets and in what order. All its workers must agree on them. */
 export interface Definition {
@@ -29,8 +30,11 @@ export interface ResolvedHandler {
   name: string;
   /** Its file, or else its name: what an error message starts with. */
   label: string;
-  table: string;
+  /** As they were written. */
+  tables: string[];
   definition: Definition;
+  /** Set on the copy that runs one table of a list: the handler of which it is a part. */
+  whole?: ResolvedHandler;
   when: ((event: RowEvent) => boolean) | undefined;
   at: ((event: RowEvent) => unknown) | undefined;
   debounce: { ms: number; maxMs?: number } | undefined;
@@ -57,7 +61,10 @@ const YEAR_MS = 365 * 24 * HOUR_MS;
 
 const RULES: Rules = {
   name: rule.text,
-  table: required({ ...rule.text, expected: 'a table name, such as "public.users"' }),
+  table: required({
+    expected: 'a table name, such as "public.users", or a list of one or more',
+    test: (value) => rule.text.test(value) || rule.names.test(value),
+  }),
   on: {
     expected: `a list of ${oneOf(...OPS).expected}`,
     test: (value) => Array.isArray(value) && value.length > 0 && value.every((op) => OPS.includes(op)),
@@ -105,7 +112,8 @@ export function resolveHandler(given: unknown, file?: { path: string; name: stri
         : "it is not a handler. Make it with defineHandler({ … }).",
     );
   }
-  checkOptions(given, RULES, label);
+  const table = unpackTables(given) as string | string[];
+  checkOptions(table === given.table ? given : { ...given, table }, RULES, label);
   const options = given as unknown as HandlerOptions<AnyRow, Op>;
   const { handle, handleBatch, order = "row", rateLimit, at, debounce, brake = true } = options;
 
@@ -131,7 +139,7 @@ export function resolveHandler(given: unknown, file?: { path: string; name: stri
   return {
     name,
     label,
-    table: options.table,
+    tables: [table].flat(),
     definition: {
       on,
       columns: options.columns ? [...options.columns].sort() : null,

@@ -1,15 +1,16 @@
 import { isDeepStrictEqual } from "node:util";
 import { type CoreConfig, RETENTION_DAYS } from "../common/config.ts";
-import { codeOf, RowcallError } from "../common/errors.ts";
 import { literal, type Sql } from "../database/database.ts";
-import { findRelation, type Relation, requireColumns } from "../database/relation.ts";
-import { schemaAdvice, type UrlSchema } from "../database/url-schema.ts";
+import type { UrlSchema } from "../database/url-schema.ts";
 import type { Advice } from "../handler/built-in.ts";
-import type { Definition, ResolvedHandler } from "../handler/resolve.ts";
-import { decide, type Installer } from "./deploy.ts";
-import { countUnfinished, fingerprintOf, readRegistrations } from "./registry.ts";
-import { configure, findView, readTables, saveTable, watch } from "./tables.ts";
-import { checkTimers } from "./timers.ts";
+import type { ResolvedHandler } from "../handler/resolve.ts";
+import type { Installer } from "./deploy.ts";
+import { type FoundTable, findTable } from "./find-table.ts";
+import { isCaptured } from "./left-out.ts";
+import { type Part, partsOf, requireLogged } from "./parts.ts";
+import { planRegistering, wantedOps } from "./register.ts";
+import { type Registration, readRegistrations } from "./registry.ts";
+import { configure, readTables, saveTable, watch } from "./tables.ts";
 import { dropTrigger, readTriggers, triggerStatements, type WatchedTable } from "./triggers.ts";
 
 /** What an install has to do, worked out by reading alone. */
@@ -23,8 +24,10 @@ export interface Plan {
   tables: WatchedTable[];
   /** A table with columns that the config omits and the installed trigger still logs. */
   stillLogs: string | undefined;
-  /** Each handler's table, schema-qualified, by the name that the handler knows. */
-  tableOf: Map<ResolvedHandler, string>;
+  /** Each handler's parts, one for each of its tables. */
+  parts: Map<ResolvedHandler, Part[]>;
+  /** Registrations for tables that have left a handler's list, and that older workers still follow. */
+  followed: Registration[];
   /** What is allowed, but may not be what was meant. */
   warnings: Advice[];
 }
@@ -40,19 +43,6 @@ export interface PlanOptions extends Pick<CoreConfig, "tables" | "retentionDays"
 }
 
 const relationCount = ({ builtIn }: ResolvedHandler): number => builtIn.provides?.relations.length ?? 0;
-const orderColumns = ({ order }: Definition): string[] => (typeof order === "object" ? order.by : []);
-
-function requireLogged({ definition, label }: ResolvedHandler, table: WatchedTable): void {
-  const omitted = [...(definition.columns ?? []), ...orderColumns(definition)].find((column) =>
-    table.privacy?.omit.includes(column),
-  );
-  if (omitted) {
-    throw new RowcallError(
-      "invalid_handler",
-      `${label}: it uses the column "${omitted}", which is omitted from the log of ${table.name}. Use another, or take it out of "omit".`,
-    );
-  }
-}
 
 /**
  * Compares the database with these handlers. Registered handlers that are not among them keep their
@@ -60,7 +50,7 @@ function requireLogged({ definition, label }: ResolvedHandler, table: WatchedTab
  */
 export async function planInstall(
   sql: Sql,
-  handlers: readonly ResolvedHandler[],
+  given: readonly ResolvedHandler[],
   {
     tables: settings = {},
     retentionDays,
@@ -70,6 +60,7 @@ export async function planInstall(
     urlSchema,
   }: PlanOptions = {},
 ): Promise<Plan> {
+  const handlers = given.map((handler) => handler.whole ?? handler);
   const coming = handlers.flatMap(({ builtIn }) => builtIn.provides?.relations ?? []);
   const provided = new Set<string>();
   // Those that make tables go first, since the others may add to them.
@@ -81,80 +72,46 @@ export async function planInstall(
   const triggers = installed ? await readTriggers(sql) : [];
   const registered = installed ? await readRegistrations(sql) : [];
 
-  /** Also finds a table by its former name, if a view of it has that now and a handler was installed under it. */
-  const findEvenRenamed = (written: string, label: string): Promise<Relation & { knownAs?: string }> =>
-    findRelation(sql, written, label, coming, urlSchema).catch(async (error) => {
-      const view = codeOf(error) === "not_a_table" && (await findView(sql, written));
-      if (!view) throw error;
-      const former = registered.find(({ name, fingerprint, formerFingerprints }) => {
-        const handler = handlers.find((one) => one.name === name);
-        return (
-          handler &&
-          [fingerprint, ...formerFingerprints].includes(fingerprintOf(view.name, handler.definition))
-        );
-      });
-      const renamed = before.find(({ id, name }) => id === former?.tableId || name === view.name)?.actual;
-      if (!renamed || !view.reads.includes(renamed)) throw error;
-      return { ...(await findRelation(sql, renamed, label)), knownAs: view.name };
-    });
-
   const warnings: Advice[] = [];
-  const find: typeof findEvenRenamed = async (written, label) => {
-    const relation = await findEvenRenamed(written, label);
-    const advice =
-      urlSchema && (await schemaAdvice(sql, urlSchema, written, relation.knownAs ?? relation.name));
-    if (advice) warnings.push({ code: "schema_ignored", message: `${label}: ${advice}` });
-    return relation;
-  };
+  const find = (written: string, label: string): Promise<FoundTable> =>
+    findTable(sql, written, label, { handlers, registered, before, coming, urlSchema, warnings });
 
+  // By table and handler.
   const wants = new Map(
-    registered.map(({ name, tableId, definition, keptFor }) => [
-      name,
-      { tableId, on: [...definition.on, ...(keptFor?.on ?? [])] },
-    ]),
+    registered
+      .filter(isCaptured)
+      .map((one) => [`${one.tableId} ${one.name}`, { tableId: one.tableId, on: wantedOps(one) }]),
   );
   const touched = new Set(alsoTables);
-  const watched = new Map<ResolvedHandler, WatchedTable>();
-  const tableOf = new Map<ResolvedHandler, string>();
+  const parts = new Map<ResolvedHandler, Part[]>();
+  const followed: Registration[] = [];
   const [takeUps, registrations]: [string[], string[]] = [[], []];
 
   for (const handler of handlers) {
-    const { name, label, definition } = handler;
-    const relation = await find(handler.table, label);
-    requireColumns(relation, definition.columns ?? [], label, "columns");
-    requireColumns(relation, orderColumns(definition), label, "order");
-    const table = watch(relation, tables);
-    watched.set(handler, table);
-    tableOf.set(handler, relation.knownAs ?? table.name);
-    touched.add(table.id);
+    const relations: FoundTable[] = [];
+    for (const written of handler.tables) relations.push(await find(written, handler.label));
+    const ownParts = partsOf(handler, relations, tables);
+    parts.set(handler, ownParts);
+    for (const { watched } of ownParts) touched.add(watched.id);
 
-    const current = registered.find((registration) => registration.name === name);
-    const fingerprint = fingerprintOf(relation.knownAs ?? table.name, definition);
-    const action = decide(current, { fingerprint, tableId: table.id, waits: definition.waits }, by);
-    if (action === "leave") continue;
-    await checkTimers(sql, handler, relation, current);
-    if (current && current.tableId !== table.id) {
-      if ((await countUnfinished(sql, name)) > 0) {
-        throw new RowcallError(
-          "table_changed",
-          `${label}: it now watches ${table.name}, but still has pending events or dead letters from ${current.table}. Finish those first, give the handler a new name, or drop them with \`rowcall handler remove ${name} --force\`.`,
-        );
-      }
-      touched.add(current.tableId);
+    const own = registered.filter(({ name }) => name === handler.name);
+    const registering = await planRegistering(sql, ownParts, own, by);
+    for (const [tableId, on] of registering.wants) {
+      wants.set(`${tableId} ${handler.name}`, { tableId, on });
+      touched.add(tableId);
     }
-    const kept = action === "stand in" ? (current?.keptFor ?? current?.definition) : undefined;
-    wants.set(name, { tableId: table.id, on: [...definition.on, ...(kept?.on ?? [])] });
-    if (current?.keptFor) takeUps.push(`select rowcall.take_up(${current.id})`);
-    registrations.push(
-      `select rowcall.register(${literal(name)}, ${table.id}, ${literal(JSON.stringify(definition))}, '${fingerprint}', ${kept !== undefined})`,
-    );
+    takeUps.push(...registering.first);
+    registrations.push(...registering.last);
+    followed.push(...registering.followed);
+    warnings.push(...registering.warnings);
   }
 
   // Only a worker's heartbeat shortens it, which knows what the handler's other workers ask for.
   const keptLonger = handlers.filter(
     (handler) =>
       (retentionDays ?? 0) >
-      (registered.find(({ name }) => name === handler.name)?.retentionDays ?? RETENTION_DAYS),
+      (registered.find(({ name, leftOut }) => name === handler.name && !leftOut)?.retentionDays ??
+        RETENTION_DAYS),
   );
   if (keptLonger.length > 0) {
     registrations.push(
@@ -169,7 +126,7 @@ export async function planInstall(
     configure(table, relation, tableConfig, label);
     touched.add(table.id);
   }
-  for (const [handler, table] of watched) requireLogged(handler, table);
+  for (const part of [...parts.values()].flat()) requireLogged(part);
 
   const changes: string[] = [];
   const checked: WatchedTable[] = [];
@@ -199,7 +156,8 @@ export async function planInstall(
     stillLogs: checked.find(({ id, privacy }) =>
       privacy?.omit.some((column) => !before.find((old) => old.id === id)?.privacy?.omit.includes(column)),
     )?.name,
-    tableOf,
+    parts,
+    followed,
     warnings,
   };
 }

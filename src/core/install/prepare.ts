@@ -5,11 +5,12 @@ import type { Database } from "../database/database.ts";
 import { urlSchemaOf } from "../database/url-schema.ts";
 import type { ResolvedHandler } from "../handler/resolve.ts";
 import { installHandlers } from "./install.ts";
-import { planInstall } from "./plan.ts";
-import { fingerprintOf, type Registration, readRegistrations } from "./registry.ts";
+import { type Plan, planInstall } from "./plan.ts";
+import { registrationOf } from "./register.ts";
+import { knows, type Registration, readRegistrations } from "./registry.ts";
 import { requireWhole } from "./schema.ts";
 
-/** Installs the handlers, or checks that they are installed, and pairs each with its registration. */
+/** Installs the handlers, or checks that they are installed, and pairs each of their parts with its registration. */
 export async function prepareHandlers(
   database: Database,
   handlers: readonly ResolvedHandler[],
@@ -18,9 +19,9 @@ export async function prepareHandlers(
     logger: Logger;
     signal?: AbortSignal;
   },
-): Promise<[ResolvedHandler, Registration][]> {
+): Promise<{ handlers: [ResolvedHandler, Registration][] } & Pick<Plan, "followed">> {
   if (!options.install) await requireWhole(database);
-  const { tableOf, stillLogs, warnings } = options.install
+  const { parts, followed, stillLogs, warnings } = options.install
     ? await installHandlers(database, handlers, options)
     : await planInstall(database, handlers, { ...options, urlSchema: urlSchemaOf(database.pool) });
   for (const { code, message } of warnings) options.logger.warn({ code }, message);
@@ -32,15 +33,21 @@ export async function prepareHandlers(
   }
 
   const registrations = await readRegistrations(database);
-  return [...tableOf].map(([handler, table]) => {
-    const registered = registrations.find(({ name }) => name === handler.name);
-    const fingerprint = fingerprintOf(table, handler.definition);
-    if (!registered || ![registered.fingerprint, ...registered.formerFingerprints].includes(fingerprint)) {
+  const paired = [...parts].flatMap(([{ name, label }, ownParts]) => {
+    const own = registrations.filter((registration) => registration.name === name);
+    return ownParts.flatMap((part): [ResolvedHandler, Registration][] => {
+      const { handler, table, fingerprint } = part;
+      const registered = registrationOf(part, own);
+      if (registered && knows(registered, fingerprint))
+        return [[handler, { ...registered, table, fingerprint }]];
+      // This is older code, and the newer has since dropped the table.
+      if (!registered && own.some((one) => one.fingerprint !== fingerprint && knows(one, fingerprint)))
+        return [];
       throw new RowcallError(
         "not_installed",
-        `${handler.label}: it is new or has changed since the last install. Run \`rowcall install\`.`,
+        `${label}: it is new or has changed since the last install. Run \`rowcall install\`.`,
       );
-    }
-    return [handler, { ...registered, table, fingerprint }];
+    });
   });
+  return { handlers: paired, followed };
 }

@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from "node:util";
 import type { TableConfig } from "../common/config.ts";
 import { RowcallError } from "../common/errors.ts";
-import { literal, type Sql } from "../database/database.ts";
+import { literal, type Sql, value } from "../database/database.ts";
 import { type Relation, requireColumns } from "../database/relation.ts";
 import type { WatchedTable } from "./triggers.ts";
 
@@ -37,6 +37,15 @@ export async function findView(
     [written],
   );
   return view;
+}
+
+/** The qualified names of tables or views. */
+export function qualify(sql: Sql, written: readonly string[]): Promise<string[]> {
+  return value(
+    sql,
+    `select to_json(array(select ${QUALIFIED} from unnest($1::text[]) name, pg_class c where c.oid = to_regclass(name)))`,
+    [written],
+  );
 }
 
 /** The row for a table: its own, or the one that it had before a rename, or a new one. */

@@ -38,8 +38,10 @@ export async function enter(
   const { source, of, sentMs, replace = false } = given;
   const [entry] = await sql.rows<Entry>(
     `insert into rowcall.mutation as m (key, params, source, event_id, table_id, idempotency_key, sent_at)
-     values ($1, $2, $3, $4, (select table_id from rowcall.handler where name = $5), $6,
-       coalesce(to_timestamp($7::float8 / 1000), clock_timestamp()))
+     values ($1, $2, $3, $4, (
+         select h.table_id from rowcall.handler h left join rowcall.event e on (e.table_id, e.id) = (h.table_id, $4)
+         where h.name = $5 order by e.id nulls last limit 1
+       ), $6, coalesce(to_timestamp($7::float8 / 1000), clock_timestamp()))
      on conflict (key) do update
      set (params, idempotency_key, sent_at, object_id) = (excluded.params, excluded.idempotency_key, excluded.sent_at, null)
      where $8 or m.params = '' and m.object_id is null

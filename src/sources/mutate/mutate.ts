@@ -3,7 +3,7 @@ import { RowcallError } from "../../core/common/errors.ts";
 import type { Database } from "../../core/database/database.ts";
 import { type Scope, scopeOf } from "../../core/handler/built-in.ts";
 import type { AnyRow, Context } from "../../core/handler/define.ts";
-import { findRegistration, type Registration } from "../../core/install/registry.ts";
+import { findListed, type Registration, tablesOf } from "../../core/install/registry.ts";
 import { withInstalled } from "../../core/install/schema.ts";
 import { type Config, checkConfig, type Source } from "../../project/config.ts";
 import { isRefusal, type RefusedError } from "../engine/failures.ts";
@@ -116,12 +116,15 @@ async function awaited(
   names: readonly string[],
   scope: Scope | undefined,
 ): Promise<Registration[]> {
-  const handlers = await Promise.all(names.map((name) => findRegistration(database, name)));
-  const stranger = handlers.find((handler) => handler.table !== table || handler.name === scope?.handler);
-  if (!stranger) return handlers;
-  const why =
-    stranger.table === table ? "would be waiting for itself" : `watches ${stranger.table}, not ${table}`;
-  throw new RowcallError("invalid_option", `mutate: ${stranger.name} ${why}. Take it out of "waitFor".`);
+  return Promise.all(
+    names.map(async (name) => {
+      const listed = await findListed(database, name);
+      const found = listed.find((registration) => registration.table === table);
+      if (found && name !== scope?.handler) return found;
+      const why = found ? "would be waiting for itself" : `watches ${tablesOf(listed)}, not ${table}`;
+      throw new RowcallError("invalid_option", `mutate: ${name} ${why}. Take it out of "waitFor".`);
+    }),
+  );
 }
 
 async function run(
