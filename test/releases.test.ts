@@ -105,7 +105,7 @@ test("a release can change what its functions return, and plan with what it has 
     ...changed(
       "sql/functions/commands/backlog.sql",
       ["workers int", "workers int, note text"],
-      ["as workers", "as workers, h.note"],
+      ["as workers", "as workers, min(h.note)"],
     ),
   });
   const script = await later("--dry-run");
