@@ -8,6 +8,8 @@ interface Table {
   name: string;
   /** Its name without the schema, if the search path finds it by that. */
   short: string | null;
+  /** The same, whatever the search path. */
+  bare: string;
   columns: (ColumnType & { column: string; nullable: boolean })[];
 }
 
@@ -18,6 +20,7 @@ const TABLES = `
     select d.oid, base.oid from pg_type d join base on d.typbasetype = base.declared
   )
   select format('%I.%I', n.nspname, c.relname) as name, case when pg_table_is_visible(c.oid) then quote_ident(c.relname) end as short,
+    c.relname as bare,
     coalesce(json_agg(json_build_object(
       'column', a.attname, 'nullable', not a.attnotnull, 'oid', t.oid::bigint, 'name', coalesce(e.typname, t.typname), 'isArray', e.oid is not null,
       'labels', (select json_agg(enumlabel order by enumsortorder) from pg_enum where enumtypid = coalesce(e.oid, t.oid))
@@ -59,17 +62,28 @@ export async function generateTypes(config: Config = {}): Promise<string> {
   return withDatabase(config, async (database) => {
     const parsers = database.pool.options.types ?? pg.types;
     const hidden = await omitted(database, config);
-    const members = (await database.rows<Table>(TABLES)).flatMap(({ name, short, columns }) => [
-      `    ${property(name)}: {`,
-      ...columns
+    const tables = (await database.rows<Table>(TABLES)).map(({ name, short, bare, columns }) => {
+      const fields = columns
         .filter(({ column }) => !hidden.get(name)?.includes(column))
         .map(
           (column) =>
             `      ${property(column.column)}: ${typeScriptType(column, parsers)}${column.nullable ? " | null" : ""};`,
-        ),
+        );
+      return { name, short, fields, looks: JSON.stringify([bare, fields.toSorted()]) };
+    });
+    const members = tables.flatMap(({ name, short, fields }) => [
+      `    ${property(name)}: {`,
+      ...fields,
       "    };",
       ...(short ? [`    ${property(short)}: Tables[${JSON.stringify(name)}];`] : []),
     ]);
+    // The types find a short name's schema by its row, so only twins need to be told apart.
+    const twins = tables.flatMap(({ name, short, looks }) =>
+      short && tables.some((other) => other.looks === looks && other.name !== name)
+        ? `    ${property(short)}: ${JSON.stringify(name)};\n`
+        : [],
+    );
+    const qualified = twins.length > 0 ? `  interface QualifiedNames {\n${twins.join("")}  }\n` : "";
     return `// Made by \`rowcall types\` from the database. Do not edit it.
 import "rowcall";
 
@@ -79,7 +93,7 @@ declare module "rowcall" {
   interface Tables {
 ${members.join("\n")}
   }
-}
+${qualified}}
 `;
   });
 }

@@ -1,5 +1,7 @@
 import type { QueryArrayConfig, QueryArrayResult, QueryConfig, QueryResult, QueryResultRow } from "pg";
 import type { Logger } from "pino";
+import type { AsJson } from "./as-json.ts";
+import { packTables } from "./table-list.ts";
 
 // biome-ignore lint/suspicious/noExplicitAny: an untyped row should be as easy to use as one from pg
 export type AnyRow = Record<string, any>;
@@ -15,6 +17,10 @@ export interface Tables {}
 // biome-ignore lint/suspicious/noEmptyInterface: it exists to be augmented
 export interface SyncedTables {}
 
+/** The qualified name for a short one, where a table in another schema has the same name and columns. It is generated too. */
+// biome-ignore lint/suspicious/noEmptyInterface: it exists to be augmented
+export interface QualifiedNames {}
+
 type KnownTable = keyof Tables | keyof SyncedTables;
 type TableName = KnownTable | (string & {});
 type RowOf<Table> = Table extends keyof SyncedTables
@@ -22,21 +28,40 @@ type RowOf<Table> = Table extends keyof SyncedTables
   : Table extends keyof Tables
     ? Tables[Table]
     : AnyRow;
+type NamesIn<Table> = Table extends string ? Table : Table extends readonly (infer Name)[] ? Name : never;
+type Accepted = KnownTable | `${string}"${string}`;
 /** Once there are generated types, a name that is written out, and not quoted in some other way, must be among them. */
 type Checked<Table> = [keyof Tables] extends [never]
   ? unknown
-  : string extends Table
+  : string extends NamesIn<Table>
     ? unknown
-    : [Table] extends [KnownTable | `${string}"${string}`]
+    : [NamesIn<Table>] extends [Accepted]
       ? unknown
-      : { table: KnownTable };
+      : { noSuchTable: Exclude<NamesIn<Table>, Accepted> };
+/** Of several rows, the columns that all have. */
 type Column<Row> = keyof Row & string;
+type AnyColumn<Row> = Row extends unknown ? Column<Row> : never;
 
-interface Change<Kind extends Op, Row, Old, Changed> {
+type Same<A, B> = (<T>() => T extends A ? 1 : 2) extends <T>() => T extends B ? 1 : 2 ? true : false;
+/** The generated names that are this one with a schema before it, and have its row. */
+type WithSchema<
+  Name extends string,
+  Long = Extract<keyof Tables, `${string}.${Name}`>,
+> = Long extends keyof Tables ? (Same<Tables[Long], RowOf<Name>> extends true ? Long : never) : never;
+/** What `event.table` is for a name. Even of an unknown table, that is never a name without a schema. */
+type Qualified<Name extends string> = Name extends keyof QualifiedNames
+  ? QualifiedNames[Name] & string
+  : Name extends KnownTable
+    ? [WithSchema<Name>] extends [never]
+      ? Name
+      : WithSchema<Name>
+    : `${string}.${string}`;
+
+interface Change<Kind extends Op, Row, Old, Changed, Table = string> {
   /** The same on every retry and replay, so it can serve as an idempotency key. */
   id: string;
   /** Schema-qualified, and quoted as SQL needs. */
-  table: string;
+  table: Table;
   op: Kind;
   /** The row after the change; for a delete, the deleted row. */
   row: Row;
@@ -56,13 +81,38 @@ interface Change<Kind extends Op, Row, Old, Changed> {
   context: AnyRow | null;
 }
 
-/** One change to one row. The type narrows on `op`. */
-export type RowEvent<Row = AnyRow, On extends Op = Op> = {
-  insert: Change<"insert", Row, null, Column<Row>>;
-  update: Change<"update", Row, Row, Column<Row>>;
-  delete: Change<"delete", Row, null, Column<Row>>;
-  truncate: Change<"truncate", null, null, Column<Row>>;
+/** One change to one row. The type narrows on `op` and, for a handler with a list of tables, on `table`. */
+export type RowEvent<Row = AnyRow, On extends Op = Op, Table extends string = string> = {
+  insert: Change<"insert", Row, null, Column<Row>, Table>;
+  update: Change<"update", Row, Row, Column<Row>, Table>;
+  delete: Change<"delete", Row, null, Column<Row>, Table>;
+  truncate: Change<"truncate", null, null, Column<Row>, Table>;
 }[On];
+
+type ListEvent<Name, On extends Op> = Name extends string
+  ? string extends Name
+    ? RowEvent<AnyRow, On>
+    : RowEvent<RowOf<Name>, On, Qualified<Name>>
+  : never;
+
+/** `Row` is never, unless it was given. Only a list narrows `table`, since code for one table may compare it with anything. */
+type EventOf<Row, Table, On extends Op> = [Row] extends [never]
+  ? [Table] extends [string]
+    ? RowEvent<RowOf<Table>, On>
+    : ListEvent<NamesIn<Table>, On>
+  : RowEvent<Row, On>;
+type RowsOf<Row, Table> = [Row] extends [never] ? RowOf<NamesIn<Table>> : Row;
+
+/** The operations that reach a handler, given the names of its options. With both ways to wait, those are not known. */
+type Reaching<On extends Op, Given> = "at" | "debounce" extends Given
+  ? On
+  : "at" extends Given
+    ? Extract<"on" extends Given ? On : Op, "insert" | "update">
+    : "debounce" extends Given
+      ? "on" extends Given
+        ? On
+        : "insert" | "update"
+      : On;
 
 /** Runs SQL, as the `query` of `pg` does. */
 export interface Queryable {
@@ -75,13 +125,6 @@ export interface Queryable {
     values?: readonly unknown[],
   ): Promise<QueryResult<Row>>;
 }
-
-/** What a value is after `JSON.stringify` and `JSON.parse`. */
-type AsJson<Value> = Value extends { toJSON(): infer Json }
-  ? Json
-  : Value extends object
-    ? { [Name in keyof Value]: AsJson<Value[Name]> }
-    : Value;
 
 /** What a handler is given beside its event. */
 export interface Context {
@@ -100,24 +143,24 @@ export interface Context {
 /** The delay in milliseconds after the given attempt has failed. */
 export type Backoff = (attempt: number) => number;
 
-interface CommonOptions<Row, On extends Op> {
+interface CommonOptions<Row, On extends Op, Event> {
   /** Identifies the handler's cursor. Default: the file's name. */
   name?: string;
   /** Default: `["insert"]`. With `debounce` also `"update"`, and with `at` every operation. */
   on?: readonly On[];
-  /** An update counts only if one of these changed. */
-  columns?: readonly Column<Row>[];
+  /** An update counts only if one of these changed. Each table of a list needs at least one of them. */
+  columns?: readonly NoInfer<AnyColumn<Row>>[];
   /** Skips the events for which it returns false. It runs in the worker. */
-  when?: (event: RowEvent<Row, NoInfer<On>>) => boolean;
+  when?: (event: Event) => boolean;
   /**
    * When to run for this row, or null for never. Each change sets the row's timer anew, and a delete or a truncate
    * calls it off. The handler runs once for each time, with the row's latest event.
    */
-  at?: (event: RowEvent<Row, NoInfer<On>>) => Date | number | null;
+  at?: (event: Event) => Date | number | null;
   /** Makes one call for a burst of changes to a row: `ms` after the last, but no later than `maxMs` after the first. */
   debounce?: { ms: number; maxMs?: number };
   /** Events with one key run one at a time, in order. Default: `"row"`, which is by primary key. */
-  order?: "row" | "table" | "none" | { by: readonly Column<Row>[] };
+  order?: "row" | "table" | "none" | { by: readonly NoInfer<Column<Row>>[] };
   /** Whether a dead letter lets its key's later events run (the default), or holds them until it is resolved. */
   onDead?: "continue" | "hold";
   /** Writes through `ctx.db` commit together with the event's completion, so they happen exactly once. */
@@ -136,26 +179,32 @@ interface CommonOptions<Row, On extends Op> {
   imports?: boolean;
 }
 
-type Handling<Row, On extends Op> =
-  | { handle(event: RowEvent<Row, On>, ctx: Context): unknown; handleBatch?: never; batchSize?: never }
+type Handling<Event> =
+  | { handle(event: Event, ctx: Context): unknown; handleBatch?: never; batchSize?: never }
   | {
       /** If it throws, the batch is halved until the events that fail are alone. */
-      handleBatch(events: RowEvent<Row, On>[], ctx: Context): unknown;
+      handleBatch(events: Event[], ctx: Context): unknown;
       /** The most events in one call. Default: 100. */
       batchSize?: number;
       handle?: never;
     };
 
 /** The options of `defineHandler`. */
-export type HandlerOptions<Row = AnyRow, On extends Op = "insert", Table extends string = string> = {
-  /** Written as in SQL: `users`, `twilio.message`, `"Shop"."Order Items"`. */
+export type HandlerOptions<
+  Row = AnyRow,
+  On extends Op = "insert",
+  Table = string | readonly string[],
+  Event = RowEvent<Row, On>,
+> = {
+  /** Written as in SQL: `users`, `twilio.message`, `"Shop"."Order Items"`. Or a list of them. */
   table: Table;
-} & CommonOptions<NoInfer<Row>, On> &
-  Handling<NoInfer<Row>, NoInfer<On>>;
+} & CommonOptions<Row, On, Event> &
+  Handling<Event>;
 
 /** What `defineHandler` returns. */
 export interface Handler {
   readonly name?: string;
+  /** Of a list, the names joined by ", ". */
   readonly table: string;
 }
 
@@ -163,9 +212,21 @@ export interface Handler {
  * Declares what to do when a table's rows change. Export the result as the default of a file in
  * `handlers/`, or give it a `name` and pass it to `startWorker`.
  */
-export function defineHandler<Row = never, On extends Op = "insert", Table extends TableName = TableName>(
-  options: HandlerOptions<[Row] extends [never] ? RowOf<Table> : Row, On, Table> & NoInfer<Checked<Table>>,
+export function defineHandler<
+  Row = never,
+  On extends Op = "insert",
+  Table extends TableName | readonly TableName[] = TableName | readonly TableName[],
+  Given extends keyof HandlerOptions = never,
+>(
+  options: HandlerOptions<
+    RowsOf<Row, Table>,
+    On,
+    Table,
+    EventOf<NoInfer<Row>, NoInfer<Table>, Reaching<NoInfer<On>, NoInfer<Given>>>
+  > & {
+    [Name in Given]?: unknown;
+  } & NoInfer<Checked<Table>>,
 ): Handler {
   // Options are checked when the handler is loaded, where the error can name its file.
-  return options;
+  return packTables(options);
 }
