@@ -3,7 +3,15 @@
 // Writing handlers
 
 export { generateTypes } from "./commands/types/generate.ts";
-export type { Context, Handler, Op, Queryable, RowEvent, Tables } from "./core/handler/define.ts";
+export type {
+  Context,
+  Handler,
+  Op,
+  QualifiedNames,
+  Queryable,
+  RowEvent,
+  Tables,
+} from "./core/handler/define.ts";
 export { defineHandler } from "./core/handler/define.ts";
 export { PermanentError, RetryAfterError } from "./core/handler/outcomes.ts";
 export type {} from "./sources/synced-tables.ts";
