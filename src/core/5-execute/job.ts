@@ -16,6 +16,7 @@ import { toFailure } from "./failure.ts";
 import { autocommitDb, inTransaction, leaseLost } from "./handler-db.ts";
 import { type JobHome, Progress } from "./progress.ts";
 import { waitForTurn } from "./rate-limit.ts";
+import { withinConcurrency } from "./shared-limit.ts";
 import { NotStarted } from "./transaction.ts";
 
 /** Most crashes are no event's fault, so a job's events run alone only when it has been through this many. */
@@ -97,7 +98,9 @@ export class Job {
         yieldedAt = performance.now();
       }
       const batch = items.slice(at, at + batchSize);
-      await (runsAlone ? alone(() => this.#tryAlone(batch)) : this.#try(batch));
+      await withinConcurrency(handler, () =>
+        runsAlone ? alone(() => this.#tryAlone(batch)) : this.#try(batch),
+      );
     }
     clearInterval(checking);
     jobSize.record(Math.min(at, items.length), performance.now() - startedAt);
