@@ -150,5 +150,18 @@ create table rowcall.step (
   primary key (handler_id, event_id, name)
 );
 
+-- A writer locks its table and then the log, and the install goes on to replace that table's triggers. Were the log
+-- locked first, a steady writer would always be in the way, waiting for it.
+do $$
+declare
+  watched regclass;
+begin
+  for watched in
+    select relation from rowcall.watched_table where has_table_privilege(relation, 'update, delete, truncate') order by id
+  loop
+    execute format('lock table %s in share row exclusive mode', watched);
+  end loop;
+end $$;
+
 -- Last, since writers wait from here on.
 alter table rowcall.event add context text;  -- as the writer gave it, so perhaps not JSON
