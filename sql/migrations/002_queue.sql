@@ -66,6 +66,12 @@ alter table rowcall.handler
   add order_numbers smallint[],                -- of the columns in order.by, which a rename does not change
   add retention_days float8 not null default 7;
 
+-- A cursor follows one table, so a handler with a list of tables has a row for each, under its one name.
+alter table rowcall.handler
+  drop constraint handler_name_key,
+  add unique (name, table_id),
+  add left_out_at timestamptz;  -- when the table was taken out of the list. See src/core/install/left-out.ts
+
 update rowcall.handler h set order_numbers = array(
   select attnum from rowcall.watched_table t, jsonb_array_elements_text(h.definition->'order'->'by') with ordinality c(name, n), pg_attribute
   where t.id = h.table_id and attrelid = to_regclass(t.name) and attname = c.name order by c.n);
@@ -145,6 +151,19 @@ create table rowcall.step (
   result text,  -- null for undefined
   primary key (handler_id, event_id, name)
 );
+
+-- A writer locks its table and then the log, and the install goes on to replace that table's triggers. Were the log
+-- locked first, a steady writer would always be in the way, waiting for it.
+do $$
+declare
+  watched regclass;
+begin
+  for watched in
+    select relation from rowcall.watched_table where has_table_privilege(relation, 'update, delete, truncate') order by id
+  loop
+    execute format('lock table %s in share row exclusive mode', watched);
+  end loop;
+end $$;
 
 -- Last, since writers wait from here on.
 alter table rowcall.event add context text;  -- as the writer gave it, so perhaps not JSON

@@ -1,7 +1,7 @@
 import type { EventColumns } from "../core/1-capture/event.ts";
 import { RowcallError } from "../core/common/errors.ts";
 import type { Database, Sql } from "../core/database/database.ts";
-import { findRegistration } from "../core/install/registry.ts";
+import { findRegistrations } from "../core/install/registry.ts";
 import { withInstalled } from "../core/install/schema.ts";
 import { type Config, checkConfig } from "../project/config.ts";
 import {
@@ -45,7 +45,8 @@ const OBSTACLES: Record<Obstacle, [cause: string, fix: string]> = {
 
 /** A handler's name for a query, or null for all of them. Throws if there is no such handler. */
 export async function knownName(sql: Sql, name: string | undefined): Promise<string | null> {
-  return name === undefined ? null : (await findRegistration(sql, name)).name;
+  if (name !== undefined) await findRegistrations(sql, name);
+  return name ?? null;
 }
 
 /** The retries `r` that rowcall.list_retries gives for $1 to $4, with their handlers, tables and events. */
