@@ -125,7 +125,7 @@ create table rowcall.timer (
   primary key (row_id, handler_id)
 ) with (autovacuum_vacuum_scale_factor = 0.02);
 create index timer_by_time on rowcall.timer (handler_id, due_ms, event_id) where due_ms is not null;
-create index timer_by_event on rowcall.timer (event_id) where due_ms is not null and pruned_event is null;
+create index timer_by_event on rowcall.timer (event_id) where due_ms is not null;
 
 -- The job that is due when a handler's first timer is. See rowcall.ring.
 create table rowcall.alarm (
@@ -152,6 +152,8 @@ create table rowcall.step (
   primary key (handler_id, event_id, name)
 );
 
+-- writers wait
+--
 -- A writer locks its table and then the log, and the install goes on to replace that table's triggers. Were the log
 -- locked first, a steady writer would always be in the way, waiting for it.
 do $$
@@ -165,5 +167,4 @@ begin
   end loop;
 end $$;
 
--- Last, since writers wait from here on.
 alter table rowcall.event add context text;  -- as the writer gave it, so perhaps not JSON

@@ -92,6 +92,10 @@ async function bequeath(sql: Sql, shapes: Shapes, retiring: Registration, heir: 
     ids,
   );
   await sql.rows("update rowcall.failure set handler_id = $2 where handler_id = $1", ids);
+  await sql.rows(
+    "insert into rowcall.step select $2, event_id, name, result from rowcall.step where handler_id = $1 on conflict do nothing",
+    ids,
+  );
 }
 
 /**
@@ -136,7 +140,7 @@ export async function removeHandler(
     if (unfinished > 0) {
       throw new RowcallError(
         "events_pending",
-        `${name} has ${unfinished} pending or dead ${unfinished === 1 ? "event" : "events"}. Give them to another handler with \`rowcall handler rename\`, or drop them with --force.`,
+        `${name} has ${unfinished} pending, scheduled or dead ${unfinished === 1 ? "event" : "events"}. Give them to another handler with \`rowcall handler rename\`, or drop them with --force.`,
       );
     }
     await forgetHandler(sql, registrations);

@@ -11,8 +11,10 @@ const SCHEMAS = ["rowcall", "rowcall_capture", QUEUE_SCHEMA];
 
 async function refuseIfUnfinished(sql: Sql): Promise<void> {
   const unfinished = await sql
-    .rows<{ name: string; pending: string; dead: string }>(
-      "select name, pending, dead from rowcall.status where pending + dead > 0 order by name",
+    .rows<{ name: string; pending: string; dead: string; timers: string | null }>(
+      // The view of 0.1 has no such column.
+      `select name, pending, dead, timers from rowcall.status s, nullif(to_json(s)->>'scheduled', '0') timers
+       where pending + dead > 0 or timers is not null order by name`,
     )
     .catch((cause) => {
       if (!["42P01", "42883", "42704"].includes(codeOf(cause) ?? "")) throw cause;
@@ -23,7 +25,10 @@ async function refuseIfUnfinished(sql: Sql): Promise<void> {
       );
     });
   if (unfinished.length === 0) return;
-  const list = unfinished.map(({ name, pending, dead }) => `${name} has ${pending} pending and ${dead} dead`);
+  const list = unfinished.map(
+    ({ name, pending, dead, timers }) =>
+      `${name} has ${pending} pending${timers ? `, ${timers} scheduled` : ""} and ${dead} dead`,
+  );
   throw new RowcallError(
     "events_pending",
     `Uninstalling would lose events: ${list.join("; ")}. Finish them with \`rowcall run --once\` and \`rowcall dead\`, or drop them with --force.`,
@@ -32,7 +37,7 @@ async function refuseIfUnfinished(sql: Sql): Promise<void> {
 
 /**
  * Removes Rowcall's triggers and schemas, or whatever part of them there is. Unless forced, it refuses while any
- * event is pending or dead. Resolves to false if there was nothing to remove.
+ * event is pending, scheduled or dead. Resolves to false if there was nothing to remove.
  */
 export async function uninstall(options: Config & { force?: boolean } = {}): Promise<boolean> {
   checkConfig(options, "uninstall", { force: rule.flag });

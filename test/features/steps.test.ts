@@ -4,6 +4,7 @@ import {
   discardDeadLetters,
   listDeadLetters,
   PermanentError,
+  renameHandler,
   replay,
   retryDeadLetters,
 } from "../../src/index.ts";
@@ -103,6 +104,21 @@ test("a retried dead letter keeps its steps, and a replay runs them again", asyn
   await discardDeadLetters({ ...db.config, all: true });
   state.broken = false;
   expect([await runsAfter(again()), await runsAfter(again())]).toEqual([2, 3]);
+});
+
+test("a handler that adopts a renamed one's events gets their steps", async () => {
+  let runs = 0;
+  const counted = (_, { step }) => step("count", () => ++runs);
+  const { db, worker } = await runOne({
+    retry: { backoffMs: 3_600_000 },
+    handle: (...given) => counted(...given).then(() => Promise.reject(new Error("later"))),
+  });
+  await worker.stop();
+  const heir = recorder({ name: "heir", handle: counted });
+  const next = await db.start(heir.handler);
+  await renameHandler("h", "heir", db.config);
+  await next.idle();
+  expect([runs, heir.ids()]).toEqual([1, [1]]);
 });
 
 test("a step that ends after its call has timed out still counts, and the next one does not begin", async () => {

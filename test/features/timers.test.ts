@@ -6,10 +6,12 @@ import {
   listDeadLetters,
   pause,
   RetryAfterError,
+  removeHandler,
   replay,
   resume,
   retryDeadLetters,
   runOnce,
+  uninstall,
 } from "../../src/index.ts";
 import { database, gate, range, recorder, sorted, until } from "../support/database.ts";
 
@@ -198,6 +200,24 @@ test("a call that has begun is retried with its event, and the row's next time w
   ]);
 });
 
+test.each([
+  ["in the future", "clock_timestamp() + interval '20 ms'", 0],
+  ["that it has missed", "due + interval '1 hour'", 0],
+  ["of the present", "now()", 1],
+])(
+  "a handler that sets its row's next time, to one %s, is a loop only if that is the present",
+  async (_, next, dead) => {
+    const db = await database(DUE);
+    const { handler, events } = timed({
+      handle: (_, ctx) =>
+        ctx.db.query(`update public.t set due = case when length(v) < 6 then ${next} end, v = v || '.'`),
+    });
+    await db.start(handler, { maxDepth: 3 });
+    await db.sql(`insert into t values (1, ${PAST}, '')`);
+    await expect.poll(async () => [events.length, (await db.status()).dead]).toEqual([dead ? 3 : 7, dead]);
+  },
+);
+
 test("waiting is not lag, but a timer that is overdue is", async () => {
   const db = await database(DUE);
   const { opened } = gate();
@@ -322,5 +342,7 @@ test("what cannot have timers is refused, and so is taking `at` from a handler t
   await db.sql(`insert into t values (1, ${LATER})`);
   await start();
   await expect(start({ at: undefined })).rejects.toMatchObject({ code: "timers_pending" });
+  await expect(uninstall(db.config)).rejects.toThrow("1 scheduled");
+  await expect(removeHandler("h", db.config)).rejects.toThrow("scheduled");
   expect(await db.status()).toMatchObject({ scheduled: 1 });
 });

@@ -9,6 +9,8 @@ import { countMigrations, migrationMark, missingParts, restoreTables } from "./r
 
 const PREPARE_QUEUE = "select rowcall.prepare_queue()";
 const REVOKE_DEFAULTS = "select rowcall.revoke_defaults()";
+/** What follows this line in a migration blocks writers, so it is run after all that may take long. */
+const WRITERS_WAIT = /^(?=-- writers wait$)/m;
 
 /** Which release's SQL a database has. The fields are those of a Release, with `migration` for how many have run. */
 export interface Installation {
@@ -112,7 +114,8 @@ export async function migrate(sql: Sql, queueChanged: boolean): Promise<string[]
   const applied = installed?.migration ?? (await countMigrations(sql));
   checkFormat(applied);
   const restored = await restoreTables(sql, migrations.slice(0, applied), run);
-  await run(migrations.slice(applied));
+  const parts = migrations.slice(applied).map((migration) => migration.split(WRITERS_WAIT));
+  await run(parts.flatMap((both) => both.slice(0, 1)));
   if (await value(sql, "select to_regnamespace('rowcall_capture') is null"))
     await run(["create schema rowcall_capture"]);
   ran.push(...(await replaceFunctions(sql, [...functions, migrationMark], views)));
@@ -120,6 +123,7 @@ export async function migrate(sql: Sql, queueChanged: boolean): Promise<string[]
     ...(restored || (!installed && applied > 0) ? ["select rowcall.tidy()"] : []),
     ...(restored || queueChanged || applied < migrations.length || !installed ? [REVOKE_DEFAULTS] : []),
     PREPARE_QUEUE,
+    ...parts.flatMap((both) => both.slice(1)),
     `insert into rowcall.installation (version, revision, migration, format, checksum)
 values (${literal(version)}, ${revision}, ${migrations.length}, ${format}, '${checksum}')
 on conflict (only_row) do update set (version, revision, migration, format, checksum)

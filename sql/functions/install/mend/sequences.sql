@@ -42,6 +42,7 @@ language sql stable as $$
     (select max(floor_id) from rowcall.cursor),
     (select max(upper(span)) - 1 from (select span from rowcall.receipt order by at desc limit 100) r),
     (select max(event_id) from rowcall.held),
+    (select max(event_id) from rowcall.timer where due_ms is not null),
     (select max(event_id) from rowcall.dead_letter),
     (select max(e) from rowcall.job, unnest(event_ids) e where not exists (select from rowcall.event))
   )
