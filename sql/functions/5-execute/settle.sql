@@ -25,6 +25,7 @@ declare
   left_job bigint[] := '{}';
   retries bigint[];
   failed_keys bigint[];
+  failed bigint[];
   handled bigint[];
   passed_over bigint[];
   kept_events bigint[];
@@ -66,9 +67,10 @@ begin
       select front + index, id, key, handler, attempts from leaving where attempt is null and not set_aside
     )
     select coalesce(array_agg(index), '{}'), array(select id from retried),
-      array_agg(key) filter (where delay_ms is not null or holds_key or set_aside)
-    into left_job, retries, failed_keys from leaving;
+      array_agg(key) filter (where delay_ms is not null or holds_key or set_aside), array_agg(id) filter (where attempt is not null)
+    into left_job, retries, failed_keys, failed from leaving;
     perform rowcall.enqueue(retries, 1);
+    perform rowcall.trim_failures(handler, failed);
   end if;
 
   finished := greatest(finished, j.done);
