@@ -87,7 +87,9 @@ test("the handlers page's examples work, and Drizzle and Kysely write inside the
     WEBHOOK_URL: url,
     WEBHOOK_SECRET: `whsec_${"A".repeat(32)}`,
   };
-  await withPackages(project(filesIn("docs/handlers.md"), env)).worker();
+  await withPackages(
+    project({ ...filesIn("docs/handlers.md"), ...filesIn("docs/failures.md") }, env),
+  ).worker();
   // Notes the transaction that completes each event.
   await db.sql(`create function note() returns trigger language plpgsql as 'begin insert into public.commits values (pg_current_xact_id()); return null; end';
     create trigger note after update of done on rowcall.job for each row execute function note()`);

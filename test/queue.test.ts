@@ -51,7 +51,7 @@ test("an event that waits for a retry is a job, and bringing that forward runs i
 
 test("the manual's SQL retries a handler's events now", async () => {
   const { db, values } = await withRetry();
-  await db.sql(filesIn("docs/handlers.md")["retry-now.sql"].replace("notify", "h"));
+  await db.sql(filesIn("docs/failures.md")["retry-now.sql"].replace("notify", "h"));
   await expect.poll(values).toEqual(["first", "second", "third"]);
 });
 
@@ -82,6 +82,7 @@ test("retries that are due together run in batches again, once each", async () =
   const batches = [];
   const handler = defineHandler({
     name: "h",
+    brake: false,
     table: "public.t",
     concurrency: 2,
     handleBatch(events) {
@@ -93,7 +94,7 @@ test("retries that are due together run in batches again, once each", async () =
   await db.sql("insert into t select generate_series(1, 1000)");
   await worker.idle();
   await expect.poll(() => db.value("select count(*)::int from rowcall_jobs.jobs")).toBe(1000);
-  await db.sql(filesIn("docs/handlers.md")["retry-now.sql"].replace("notify", "h"));
+  await db.sql(filesIn("docs/failures.md")["retry-now.sql"].replace("notify", "h"));
   await expect.poll(() => sorted(batches.flat())).toEqual(range(1000));
   expect(batches.length).toBeLessThan(100);
   await expect.poll(() => db.sql("select from rowcall_jobs.jobs")).toEqual([]);
@@ -102,6 +103,7 @@ test("retries that are due together run in batches again, once each", async () =
 test("a live event does not read the retries that are waiting", async () => {
   const db = await database();
   const { handler, ids } = recorder({
+    brake: false,
     handle: ({ row }) => row.id > 0 && Promise.reject(new RetryAfterError(HOUR_MS)),
   });
   await install({ ...db.config, handlers: [handler] });

@@ -5,6 +5,7 @@ import type { Database, Sql } from "./database/database.ts";
 import type { Health } from "./database/health.ts";
 import type { Outages } from "./database/outages.ts";
 import type { Sessions } from "./database/session.ts";
+import type { Hooks } from "./handler/hooks.ts";
 import type { ResolvedHandler } from "./handler/resolve.ts";
 
 /** The usual time limit of the worker's own queries. */
@@ -13,7 +14,7 @@ export const QUERY_MS = 20_000;
 /** What every stage of one worker has to hand. */
 export interface WorkerContext {
   workerId: string;
-  config: CoreConfig;
+  config: CoreConfig & { hooks?: Hooks };
   logger: Logger;
   /** The pool that handlers use. */
   database: Database;

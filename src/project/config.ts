@@ -11,6 +11,7 @@ import {
 import type { CoreConfig } from "../core/common/config.ts";
 import { RowcallError } from "../core/common/errors.ts";
 import type { Handler } from "../core/handler/define.ts";
+import type { Hooks } from "../core/handler/hooks.ts";
 
 /** A provider's account, from `stripeSource` or `twilioSource`. `Writes` tells `mutate` what it may change. */
 export interface Source<Writes = unknown> {
@@ -28,6 +29,8 @@ export interface Config extends CoreConfig {
   subfolders?: boolean;
   /** Your own pino logger. */
   logger?: Logger;
+  /** Functions that wrap every call of a handler, and are told of every failure. */
+  hooks?: Hooks;
   /** What keeps synced tables filled; see `rowcall/stripe` and `rowcall/twilio`. */
   sources?: readonly Source[];
   /** Where the sources' webhooks arrive. Without it, polling alone keeps their tables right. */
@@ -73,6 +76,7 @@ const RULES: Rules = {
     expected: "a pino logger",
     test: (value) => isObject(value) && typeof value.child === "function",
   },
+  hooks: objectOf({ around: rule.callable, onFailure: rule.callable }),
   tables: { expected: "an object of settings by table name", test: isObject },
   retentionDays: {
     expected: "a number of days from 0 to 36500",

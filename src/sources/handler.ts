@@ -109,6 +109,8 @@ export function sourceHandler(provider: Provider, config: Config): Handler {
     table: TASKS.name,
     when: ({ row }) => row.source === provider.name,
     order: { by: ["key"] },
+    // A source has its own pace and rate limit, and its passes must go on while its webhooks fail.
+    brake: false,
     timeoutMs: 30 * 60_000,
     retry: { attempts: 1000, backoffMs: (attempt) => backoff(Math.min(attempt, 9)) },
     async handle({ row }, ctx) {

@@ -46,6 +46,9 @@ language sql as $$ select from rowcall_jobs.reschedule_jobs(queue_ids, run_at =>
 create or replace function rowcall.reschedule(queue_id bigint, due timestamptz) returns void
 language sql as $$ select from rowcall_jobs.reschedule_jobs(array[queue_id], run_at => due) $$;
 
+create or replace function rowcall.set_priority(queue_ids bigint[], wanted int) returns void
+language sql as $$ select from rowcall_jobs.reschedule_jobs(queue_ids, priority => wanted) $$;
+
 -- Removes these jobs from graphile-worker, unless they are locked, and returns the ids of those that it removed.
 create or replace function rowcall.dequeue(queue_ids bigint[]) returns setof bigint
 language sql as $$ select id from rowcall_jobs.complete_jobs(queue_ids) $$;

@@ -7,14 +7,14 @@ language plpgsql set jit = off as $$
 begin
   if me.runners is null then return rowcall.heartbeat_of_format_1(me.id, lease_ms); end if;
 
-  insert into rowcall.worker (id, host, pid, pid_space, serves, runners, jobs, retention_days, moved, stalls, expires_at)
+  insert into rowcall.worker (id, host, pid, pid_space, serves, runners, jobs, retention_days, moved, braked, stalls, expires_at)
   values (
-    me.id, me.host, me.pid, me.pid_space, me.serves, me.runners, me.jobs, me.retention_days, me.moved, me.stalls,
+    me.id, me.host, me.pid, me.pid_space, me.serves, me.runners, me.jobs, me.retention_days, me.moved, me.braked, me.stalls,
     clock_timestamp() + lease_ms * interval '1 ms'
   )
   on conflict (id) do update
-  set (serves, runners, jobs, moved, stalls, expires_at)
-    = (excluded.serves, excluded.runners, excluded.jobs, excluded.moved, excluded.stalls, excluded.expires_at);
+  set (serves, runners, jobs, moved, braked, stalls, expires_at)
+    = (excluded.serves, excluded.runners, excluded.jobs, excluded.moved, excluded.braked, excluded.stalls, excluded.expires_at);
 
   -- One that is locked can wait for the next beat, as the lease cannot.
   update rowcall.handler h set served = true, stopped = h.stopped and h.kept_for is not null, retention_days = due.days

@@ -1,22 +1,14 @@
 import { MAX_TIMER_MS } from "../common/check.ts";
-import { Alarm } from "../common/time.ts";
+import { Alarm, sleep } from "../common/time.ts";
 import { type HandlerContext, QUERY_MS } from "../context.ts";
 import type { Wait } from "../database/health.ts";
 import { Cursor, type Page } from "./cursor.ts";
 import { isWanted } from "./filter.ts";
-import { type JobSize, MAX_JOB_SIZE } from "./job-size.ts";
+import { MAX_JOB_SIZE, PACKED_TO_WAIT } from "./job-size.ts";
 import { type Key, keysBy } from "./key.ts";
-import { type Dispatched, type Item, pack } from "./pack.ts";
+import { type Item, pack } from "./pack.ts";
+import { type Fillable, Prober, restAfter } from "./prober.ts";
 import { toTimerChanges } from "./timers.ts";
-
-/** What a dispatcher fills. */
-interface Fillable {
-  /** How many more jobs this worker could start now. */
-  readonly free: number;
-  readonly jobSize: JobSize;
-  /** Starts up to `count` jobs from the queue, and resolves to their ids. `dispatched` saves loading their events. */
-  fill(count: number, dispatched?: Dispatched): Promise<string[]>;
-}
 
 /** Where work can come from: new events, or jobs that exist already, such as retries. */
 export type Work = "log" | "queue";
@@ -28,11 +20,17 @@ const AWAIT_KEYS_MS = 50;
 const TIMERS_PER_PAGE = 1000;
 /** The queue comes first, but however much is in it, the log is read this often. */
 const READ_EVERY_MS = 50;
+/** While the brake is on, new events are left to gather for this long, so that they make few jobs. */
+const BRAKED_READ_MS = 200;
+const BRAKED_BACKFILL_ROWS = 250;
+const BACKFILL_ORIGIN = "rowcall:backfill";
 
 /**
  * Fills one handler's free slots with jobs. It reads only what this worker has room for, so a backlog waits in
  * the log, costs other handlers nothing, and is shared by whoever is free. Live delivery and catching up are the
  * same loop; a notification only wakes it.
+ *
+ * While the brake is on it reads the whole log into jobs that wait, since a healthy event may be at its end.
  */
 export class Dispatcher {
   /** Whether the log cannot be read until an event whose key is the whole table has finished. */
@@ -40,6 +38,7 @@ export class Dispatcher {
   readonly #context: HandlerContext;
   readonly #slots: Fillable;
   readonly #cursor: Cursor;
+  readonly #prober: Prober;
   /** Where there may be something to do. */
   readonly #work = new Set<Work>();
   /** The step that is under way, or the first of a run of failed ones. */
@@ -49,6 +48,7 @@ export class Dispatcher {
   #timer: NodeJS.Timeout | undefined;
   #failures = 0;
   #readAt = 0;
+  #restsUntil = 0;
   /** The least to read, which grows while what is read cannot fill the free slots. */
   #lookAhead = 0;
   /** In a backlog, the page after this one is read while this one runs. */
@@ -60,6 +60,7 @@ export class Dispatcher {
     this.#context = context;
     this.#slots = slots;
     this.#cursor = new Cursor(context);
+    this.#prober = new Prober(context, slots);
   }
 
   /** Whether its last look found nothing more to do. */
@@ -77,6 +78,7 @@ export class Dispatcher {
   jobEnded(): void {
     this.#jobEnded.ring();
     if (this.#logAwaitsJob) this.#work.add("log");
+    if (this.#slots.brake.on) this.#work.add("queue");
     this.wake();
   }
 
@@ -91,12 +93,14 @@ export class Dispatcher {
   }
 
   async #run(): Promise<void> {
-    const { health, outages } = this.#context;
+    const { health, outages, stopping } = this.#context;
     try {
       do {
-        this.#step ??= health.begin();
         const logIsDue = this.#work.has("log") && performance.now() - this.#readAt > READ_EVERY_MS;
         const work = logIsDue || !this.#work.has("queue") ? "log" : "queue";
+        if (work === "log" && this.#slots.brake.on && performance.now() < this.#restsUntil)
+          await sleep(this.#restsUntil - performance.now(), stopping);
+        this.#step ??= health.begin();
         this.#work.delete(work);
         if (await (work === "log" ? this.#fromLog() : this.#fromQueue())) this.#work.add(work);
         health.end(this.#step);
@@ -123,6 +127,13 @@ export class Dispatcher {
 
   /** Like #fromLog, it resolves to true if there may be more. */
   async #fromQueue(): Promise<boolean> {
+    if (this.#slots.brake.on) {
+      const waitMs = await this.#prober.step();
+      this.#wakeIn(waitMs);
+      if (this.#prober.mayBackfill && this.#logAwaitsJob) this.#work.add("log");
+      return waitMs === 0;
+    }
+    await this.#prober.afterRelease();
     const most = this.#slots.free;
     const jobs = await this.#cursor.readyJobs(most);
     if (!jobs) return false;
@@ -135,7 +146,9 @@ export class Dispatcher {
   async #fromLog(): Promise<boolean> {
     const { maxSize, slots: free } = this.#slots.jobSize.packing(this.#slots.free);
     const { order, on, waits } = this.#context.handler.definition;
-    const limit = waits ? TIMERS_PER_PAGE : Math.min(Math.max(free * maxSize, this.#lookAhead), MAX_JOB_SIZE);
+    const [braked, startedAt] = [this.#slots.brake.on, performance.now()];
+    const wanted = braked ? MAX_JOB_SIZE : Math.max(free * maxSize, this.#lookAhead);
+    const limit = waits ? TIMERS_PER_PAGE : Math.min(wanted, MAX_JOB_SIZE);
     // The job that it will have to wait for may end while the page is on its way.
     this.#logAwaitsJob = true;
     const early = await this.#nextPage;
@@ -166,6 +179,8 @@ export class Dispatcher {
       }
       this.#lookAhead = page.more && page.events.length === limit && jobs < free ? limit * 4 : 0;
     }
+    if (braked && !page.more)
+      this.#restsUntil = performance.now() + Math.max(BRAKED_READ_MS, restAfter(startedAt));
     if (page.waitsForKey) return false;
     return page.more || (page.backfilling && (await this.#backfill()));
   }
@@ -184,6 +199,7 @@ export class Dispatcher {
     const { changes, now } = toTimerChanges(handler, registration.table, page.keptFor, items);
     const queued = await this.#cursor.setTimers(page, changes, now, this.#slots.jobSize.packing(1));
     if (queued) this.#work.add("queue");
+    if (queued !== null && this.#slots.brake.on) this.#arrived(items);
     if (queued !== null && this.#slots.free === handler.concurrency) health.moved = true;
     return queued !== null;
   }
@@ -205,6 +221,11 @@ export class Dispatcher {
     const items = page.events
       .filter((event) => isWanted(definition, event) || keptFor.some((other) => isWanted(other, event)))
       .map((event) => ({ index: 0, event, key: keyOf(event), attempts: 0, crashes: 0 }));
+    if (this.#slots.brake.on) {
+      if (!(await this.#cursor.dispatch(page, [], items, PACKED_TO_WAIT))) return undefined;
+      this.#arrived(items);
+      return 0;
+    }
     if (readAhead) await this.#awaitKeys(items);
     if (this.#slots.free === 0) return undefined;
     const packing = this.#slots.jobSize.packing(this.#slots.free);
@@ -219,12 +240,22 @@ export class Dispatcher {
     return made.size;
   }
 
+  #arrived(items: readonly Item[]): void {
+    const ids = items.flatMap(({ event }) => (event.origin === BACKFILL_ORIGIN ? [] : event.id));
+    this.#slots.brake.arrived(ids.length, ids);
+    this.#work.add("queue");
+  }
+
   /** Runs only when the log is drained, and leaves a slot for live events if there is more than one. */
   async #backfill(): Promise<boolean> {
     const { concurrency, definition } = this.#context.handler;
     const { slots, maxSize } = this.#slots.jobSize.packing(this.#slots.free - (concurrency > 1 ? 1 : 0));
-    if (slots <= 0) return false;
-    await this.#cursor.backfill(definition.waits ? TIMERS_PER_PAGE : Math.min(slots * maxSize, 5000));
+    // It must not stop for the brake, since its first rows may be the only bad ones.
+    const braked = this.#slots.brake.on && !definition.waits;
+    if (braked ? !this.#prober.mayBackfill : slots <= 0) return false;
+    this.#prober.mayBackfill = false;
+    const rows = braked ? BRAKED_BACKFILL_ROWS : Math.min(slots * maxSize, 5000);
+    await this.#cursor.backfill(definition.waits ? TIMERS_PER_PAGE : rows);
     this.#context.health.moved = true;
     return true;
   }

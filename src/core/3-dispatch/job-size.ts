@@ -12,6 +12,11 @@ export interface Packing {
   maxSize: number;
 }
 
+/** For events that will wait, as they do while the brake is on. Few large jobs cost the queue least. */
+export const PACKED_TO_WAIT: Packing = { slots: 1, minSize: 1000, maxSize: 1000 };
+/** For a probe, which gathers no other retries. */
+export const PACKED_ALONE: Packing = { slots: 1, minSize: 1, maxSize: 1 };
+
 /** Learns how fast a handler is, and from that how many events to pack into a job. */
 export class JobSize {
   /** Until there is a measurement, every event gets its own job. */

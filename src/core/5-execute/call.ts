@@ -2,7 +2,11 @@ import type { Logger } from "pino";
 import { ignore, RowcallError } from "../common/errors.ts";
 import type { HandlerContext } from "../context.ts";
 import type { Context, Queryable, RowEvent } from "../handler/define.ts";
+import type { HookRunner } from "./hooks.ts";
 import { Steps } from "./steps.ts";
+
+/** The table of the sources' own handlers, whose calls are not the user's. */
+const SOURCE_TASKS = "rowcall.source_task";
 
 const lazy = (name: keyof Context): PropertyDescriptor => ({
   enumerable: true,
@@ -33,9 +37,11 @@ export class Call {
   /** Once true, the handler's `db` refuses further queries. */
   ended = false;
   timedOut = false;
+  readonly events: RowEvent[];
   readonly #context: HandlerContext;
-  readonly #events: RowEvent[];
+  readonly #hooks: HookRunner | undefined;
   #startedAt = Infinity;
+  #succeed: () => void = ignore;
   #fail: (error: unknown) => void = ignore;
   #openDb: (() => Queryable) | undefined;
   #db: Queryable | undefined;
@@ -44,9 +50,10 @@ export class Call {
   #steps: Steps | undefined;
   #stopping: { signal: AbortSignal; release(): void } | undefined;
 
-  constructor(context: HandlerContext, events: RowEvent[]) {
+  constructor(context: HandlerContext, events: RowEvent[], hooks: HookRunner | undefined) {
     this.#context = context;
-    this.#events = events;
+    this.events = events;
+    this.#hooks = hooks;
   }
 
   get db(): Queryable {
@@ -55,7 +62,7 @@ export class Call {
   }
 
   get log(): Logger {
-    this.#log ??= this.#context.logger.child({ event: this.#events[0]?.id });
+    this.#log ??= this.#context.logger.child({ event: this.events[0]?.id });
     return this.#log;
   }
 
@@ -65,7 +72,7 @@ export class Call {
   }
 
   get step(): Context["step"] {
-    this.#steps ??= new Steps(this.#context, (this.#events[0] as RowEvent).id, this);
+    this.#steps ??= new Steps(this.#context, (this.events[0] as RowEvent).id, this);
     return this.#steps.run.bind(this.#steps) as Context["step"];
   }
 
@@ -90,25 +97,36 @@ export class Call {
     this.#controller.abort(reason);
   }
 
-  /** Resolves when the handler does, and rejects when it throws or is timed out. */
+  /** Resolves when the handler does, and rejects when it throws or is timed out, whatever a hook does around it. */
   run(openDb: () => Queryable): Promise<void> {
-    const { handler } = this.#context;
+    const [{ handler, registration }, hooks] = [this.#context, this.#hooks];
+    const ctx = new CallContext(this) as object as Context;
     this.#openDb = openDb;
-    this.#startedAt = performance.now();
-    return new Promise((resolve, reject) => {
+    const outcome = new Promise<void>((resolve, reject) => {
+      this.#succeed = () => {
+        this.#end();
+        resolve();
+      };
       this.#fail = (error) => {
         this.#end();
         reject(error);
       };
-      try {
-        Promise.resolve(handler.call(this.#events, new CallContext(this) as object as Context)).then(() => {
-          this.#end();
-          resolve();
-        }, this.#fail);
-      } catch (error) {
-        this.#fail(error);
-      }
     });
+    if (!hooks?.hooks.around || registration.table === SOURCE_TASKS) this.#start(ctx);
+    else
+      hooks.around({ handler: handler.name, events: [...this.events], ctx }, () => this.#start(ctx), outcome);
+    return outcome;
+  }
+
+  #start(ctx: Context): void {
+    this.#startedAt = performance.now();
+    try {
+      // The lease may have been lost while a hook was waiting.
+      this.#controller?.signal.throwIfAborted();
+      Promise.resolve(this.#context.handler.call(this.events, ctx)).then(this.#succeed, this.#fail);
+    } catch (error) {
+      this.#fail(error);
+    }
   }
 
   /** Ends the call if it has run for longer than this. Its job asks now and then, so a call needs no timer. */

@@ -41,15 +41,19 @@ function backoffMs({ backoff }: ResolvedHandler, attempt: number): number {
 const delayMs = (handler: ResolvedHandler, attempt: number, error: unknown): number =>
   requestedDelay(error) ?? Math.max(leastDelay(error), backoffMs(handler, attempt));
 
-/** Decides whether and when to try an event again. One that was `interrupted` is not to blame, and never dies. */
+/**
+ * Decides whether and when to try an event again. One that was `interrupted` is not to blame, and does not run out
+ * of attempts. Nor does a `probe`, unless its handler has only one and so must never be called twice.
+ */
 export function toFailure(
   handler: ResolvedHandler,
   item: Item,
   error: unknown,
-  interrupted: boolean,
+  { interrupted, probe }: { interrupted: boolean; probe: boolean },
 ): Failure {
   const attempt = item.attempts + 1;
-  const dead = isPermanent(error) || (attempt >= handler.attempts && !interrupted);
+  const spared = interrupted || (probe && handler.attempts > 1);
+  const dead = isPermanent(error) || (attempt >= handler.attempts && !spared);
   const delay = dead ? undefined : interrupted ? 0 : delayMs(handler, attempt, error);
   const { message, code, stack } = describe(error);
   return {

@@ -1,19 +1,19 @@
 import pLimit from "p-limit";
-import { JOB_TARGET_MS, type JobSize } from "../3-dispatch/job-size.ts";
+import type { Probe } from "../3-dispatch/brake.ts";
+import { JOB_TARGET_MS } from "../3-dispatch/job-size.ts";
 import type { Key } from "../3-dispatch/key.ts";
 import type { Item } from "../3-dispatch/pack.ts";
 import { codeOf } from "../common/errors.ts";
-import { loggable } from "../common/logger.ts";
 import { sleep } from "../common/time.ts";
 import type { HandlerContext } from "../context.ts";
-import { withScope } from "../handler/built-in.ts";
-import type { Queryable, RowEvent } from "../handler/define.ts";
-import { requestedDelay } from "../handler/outcomes.ts";
-import { admit, depthOf, loopError, mendTimer, SetAside } from "./admit.ts";
+import type { RowEvent } from "../handler/define.ts";
+import { admit, depthOf, loopError, mendTimer } from "./admit.ts";
 import { Call } from "./call.ts";
 import { type Claim, isTakeover } from "./claim.ts";
-import { toFailure } from "./failure.ts";
-import { autocommitDb, inTransaction, leaseLost } from "./handler-db.ts";
+import { FailedEvents } from "./failed-events.ts";
+import { Halving } from "./halving.ts";
+import { leaseLost } from "./handler-db.ts";
+import { invoke } from "./invoke.ts";
 import { type JobHome, Progress } from "./progress.ts";
 import { waitForTurn } from "./rate-limit.ts";
 import { NotStarted } from "./transaction.ts";
@@ -39,27 +39,38 @@ const failedToSerialize = (error: unknown): boolean =>
 /** Runs one job's events in order. Each of them succeeds, fails or is handed back by itself. */
 export class Job {
   readonly #context: HandlerContext;
-  readonly #jobSize: JobSize;
+  readonly #home: JobHome;
   readonly #claim: Claim;
   readonly #progress: Progress;
   readonly #leaseHolds: () => boolean;
   readonly #halted = new AbortController();
-  readonly #failedKeys = new Set<Key>();
+  readonly #failed: FailedEvents;
   /** Keys with a finished event that a crash would bring back. Their next event must wait for a checkpoint. */
   readonly #unsavedKeys = new Set<Key>();
+  readonly #probe: Probe | undefined;
+  /** Whether the events in hand are that probe. */
+  #probing = false;
+  #waitsForTurn = false;
   #call: Call | undefined;
 
-  constructor(home: JobHome, claim: Claim, leaseHolds: () => boolean) {
+  constructor(home: JobHome, claim: Claim, leaseHolds: () => boolean, probe?: Probe) {
     this.#context = home.context;
-    this.#jobSize = home.jobSize;
+    this.#home = home;
     this.#claim = claim;
     this.#leaseHolds = leaseHolds;
     this.#progress = new Progress(home, claim);
+    this.#failed = new FailedEvents(home, claim, this.#progress);
+    this.#probe = probe;
   }
 
   /** Lets the running call finish, and hands the rest back. */
   halt(): void {
     this.#halted.abort();
+  }
+
+  /** The brake is on, so a turn under the rate limit is no longer worth waiting for. */
+  braked(): void {
+    if (this.#waitsForTurn) this.halt();
   }
 
   /** Also asks the running call to stop, since another worker may be running its event. */
@@ -71,9 +82,9 @@ export class Job {
   /** Rejects only if what became of its events could not be saved. */
   async run(): Promise<void> {
     const { items, crashes } = this.#claim;
-    const [{ handler }, jobSize, progress] = [this.#context, this.#jobSize, this.#progress];
+    const [{ handler }, { jobSize, brake }, progress] = [this.#context, this.#home, this.#progress];
     const runsAlone = crashes >= ALONE_AFTER_CRASHES;
-    const batchSize = runsAlone ? 1 : handler.batchSize;
+    let batchSize = 1;
     const startedAt = performance.now();
     let [at, calledAt, yieldedAt] = [0, startedAt, startedAt];
 
@@ -90,6 +101,8 @@ export class Job {
     const checking = setInterval(check, Math.min(CHECK_EVERY_MS, handler.timeoutMs));
 
     for (; at < items.length && (items[at] as Item).index < progress.returnFrom; at += batchSize) {
+      this.#probing = brake.on && this.#probe?.called === false;
+      batchSize = runsAlone || this.#probing ? 1 : handler.batchSize;
       calledAt = performance.now();
       if (calledAt - yieldedAt > YIELD_EVERY_MS) {
         // A handler that never waits would otherwise keep heartbeats and other handlers from running.
@@ -97,17 +110,19 @@ export class Job {
         yieldedAt = performance.now();
       }
       const batch = items.slice(at, at + batchSize);
-      await (runsAlone ? alone(() => this.#tryAlone(batch)) : this.#try(batch));
+      const halving = batch.length > 1 ? new Halving(handler.attempts) : undefined;
+      await (runsAlone ? alone(() => this.#tryAlone(batch)) : this.#try(batch, halving));
     }
     clearInterval(checking);
-    jobSize.record(Math.min(at, items.length), performance.now() - startedAt);
+    if (!this.#probe) jobSize.record(Math.min(at, items.length), performance.now() - startedAt);
     await progress.settle();
     if (progress.error) throw progress.error;
   }
 
   /** If it must, this also hands back the events from `index` on. */
   #mustStop(index: number): boolean {
-    if (this.#halted.signal.aborted || this.#progress.lost || !this.#leaseHolds())
+    const braked = this.#home.brake.on && !this.#probing;
+    if (braked || this.#halted.signal.aborted || this.#progress.lost || !this.#leaseHolds())
       this.#progress.handBackFrom(index);
     return index >= this.#progress.returnFrom;
   }
@@ -121,41 +136,47 @@ export class Job {
   }
 
   /** Makes one call for these events or, if that fails, for each half of them. */
-  async #try(given: readonly Item[], reruns = 0): Promise<void> {
+  async #try(given: readonly Item[], halving?: Halving, reruns = 0): Promise<void> {
     const first = (given[0] as Item).index;
     const last = (given.at(-1) as Item).index;
     if (this.#mustStop(first)) return;
-    const items = this.#failedKeys.size > 0 ? given.filter(({ key }) => !this.#failedKeys.has(key)) : given;
+    const { keys } = this.#failed;
+    const items = keys.size > 0 ? given.filter(({ key }) => !keys.has(key)) : given;
+    const called: RowEvent[] = [];
     try {
-      await this.#handle(items, first, last);
+      await this.#handle(items, first, last, called);
+      if (called.length > 0) halving?.succeeded();
     } catch (error) {
       if (reruns < FREE_RERUNS && this.#context.handler.transaction && failedToSerialize(error)) {
         await sleep(Math.random() * 2 ** reruns, this.#halted.signal);
-        return this.#try(given, reruns + 1);
+        return this.#try(given, halving, reruns + 1);
       }
       if (error instanceof NotStarted || isTakeover(error)) {
-        if (error instanceof NotStarted) {
+        if (error instanceof NotStarted && (error.cause || !this.#home.brake.on)) {
           if (error.cause) this.#context.health.failed(error.cause);
           await sleep(250, this.#halted.signal);
         }
         return this.#progress.handBackFrom(first);
       }
-      // A request to back off is meant for the whole batch, unless it would be the end of one of its events.
-      const backsOff =
-        requestedDelay(error) !== undefined &&
-        items.every(({ attempts }) => attempts + 1 < this.#context.handler.attempts);
-      if (items.length > 1 && !backsOff) {
+      // An error from before the call belongs to one event, which halving finds at no cost to the others.
+      const events = new Map(called.map((event) => [event.id, event]));
+      const failed = events.size > 0 ? items.filter(({ event }) => events.has(event.id)) : items;
+      const failsWhole = events.size > 0 ? (halving?.failsWhole(failed, error) ?? true) : items.length === 1;
+      if (!failsWhole) {
         const half = Math.ceil(items.length / 2);
-        await this.#try(items.slice(0, half));
-        return this.#try(items.slice(half));
+        await this.#try(items.slice(0, half), halving);
+        return this.#try(items.slice(half), halving);
       }
-      for (const item of items) if (!this.#failedKeys.has(item.key)) this.#fail(item, error);
+      const [probe, interrupted] = [this.#probing, !this.#leaseHolds()];
+      for (const item of failed)
+        this.#failed.add(item, error, { given: events.get(item.event.id), probe, interrupted });
     }
     this.#progress.finished = last;
     this.#context.health.moved = true;
   }
 
-  async #handle(items: readonly Item[], first: number, last: number): Promise<void> {
+  /** If it comes to a call, its events are added to `called`. */
+  async #handle(items: readonly Item[], first: number, last: number, called: RowEvent[]): Promise<void> {
     const { sql, handler, registration, config, observer } = this.#context;
     const handlerId = registration.id;
     const events: RowEvent[] = [];
@@ -183,67 +204,32 @@ export class Job {
       this.#unsavedKeys.clear();
       await this.#progress.checkpoint();
     }
-    if (handler.msPerEvent > 0) await waitForTurn(this.#context, events.length, this.#halted.signal);
+    if (handler.msPerEvent > 0) {
+      this.#waitsForTurn = true;
+      await waitForTurn(this.#context, events.length, this.#halted.signal).finally(() => {
+        this.#waitsForTurn = false;
+      });
+    }
     if (this.#mustStop(first)) throw new NotStarted("the job was halted");
 
+    called.push(...events);
+    if (this.#probing && this.#probe) this.#probe.called = true;
     const calledAt = observer ? performance.now() : 0;
+    this.#call = new Call(this.#context, events, this.#home.hooks);
     try {
-      await this.#invoke(events, cause === null ? `${handlerId}` : `${cause},${handlerId}`, first, last);
+      await invoke(this.#context, this.#call, {
+        cause: cause === null ? `${handlerId}` : `${cause},${handlerId}`,
+        halted: this.#halted.signal,
+        leaseHolds: this.#leaseHolds,
+        completion: handler.transaction ? this.#progress.completion(first, last) : undefined,
+        mustStop: () => this.#mustStop(first),
+      });
     } finally {
       observer?.called(performance.now() - calledAt);
     }
+    this.#home.brake.succeeded();
     observer?.handled(events.length);
     if (this.#claim.keysRepeat && !handler.transaction)
       for (const { key } of items) if (key !== null) this.#unsavedKeys.add(key);
-  }
-
-  #invoke(events: RowEvent[], cause: string, first: number, last: number): Promise<void> {
-    const { database, handler } = this.#context;
-    const call = new Call(this.#context, events);
-    this.#call = call;
-    const run = (openDb: () => Queryable): Promise<void> =>
-      call.run(() =>
-        withScope(openDb(), {
-          database,
-          handler: handler.name,
-          eventId: handler.batchSize === 1 ? events[0]?.id : undefined,
-          cause,
-          halted: this.#halted.signal,
-          calls: new Map(),
-        }),
-      );
-    if (!handler.transaction) return run(() => autocommitDb(this.#context, call, cause, this.#leaseHolds));
-    return inTransaction(
-      this.#context,
-      call,
-      { cause, completion: this.#progress.completion(first, last) },
-      (db) => {
-        // The wait for a connection may have been long.
-        if (this.#mustStop(first)) throw new NotStarted("the job was halted");
-        return run(() => db);
-      },
-    );
-  }
-
-  #fail(item: Item, error: unknown): void {
-    const { handler, logger, observer } = this.#context;
-    const { key, index, event } = item;
-    const followers =
-      key === null
-        ? []
-        : this.#claim.items
-            .filter((other) => other.key === key && other.index > index)
-            .map(({ index }) => index);
-    if (key !== null) this.#failedKeys.add(key);
-    if (error instanceof SetAside) return void this.#progress.fail({ index, set_aside: true }, followers);
-
-    const failure = toFailure(handler, item, error, !this.#leaseHolds());
-    this.#progress.fail(failure, followers);
-    const { attempt, delay_ms } = failure;
-    observer?.failed(delay_ms === undefined);
-    const fields = { event: event.id, attempt, error: loggable(error) };
-    if (delay_ms === undefined)
-      logger.error(fields, `Event ${event.id} is now a dead letter; see \`rowcall dead list\`.`);
-    else logger.warn(fields, `Event ${event.id} failed; retrying in ${(delay_ms / 1000).toFixed(1)} s.`);
   }
 }

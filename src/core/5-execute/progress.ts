@@ -1,9 +1,11 @@
+import type { Brake } from "../3-dispatch/brake.ts";
 import type { JobSize, Packing } from "../3-dispatch/job-size.ts";
 import { codeOf } from "../common/errors.ts";
 import type { HandlerContext } from "../context.ts";
 import { value } from "../database/database.ts";
 import { type Claim, isTakeover } from "./claim.ts";
 import { type Failure, inAscii } from "./failure.ts";
+import type { HookRunner } from "./hooks.ts";
 
 const UNTRANSLATABLE = "22P05";
 
@@ -11,6 +13,8 @@ const UNTRANSLATABLE = "22P05";
 export interface JobHome {
   context: HandlerContext;
   jobSize: JobSize;
+  brake: Brake;
+  hooks: HookRunner | undefined;
   /** Calls `settle` when it may. That resolves to whether it may have made jobs. */
   settling(settle: (packing: Packing) => Promise<boolean>): Promise<void>;
 }
@@ -30,6 +34,7 @@ export class Progress {
   readonly #home: JobHome;
   readonly #claim: Claim;
   readonly #failures: (Failure | Aside)[] = [];
+  readonly #reports: (() => Promise<void>)[] = [];
   readonly #returned: number[] = [];
   readonly #skipped = new Set<number>();
   #writing: Promise<void> = Promise.resolve();
@@ -43,8 +48,9 @@ export class Progress {
     this.returnFrom = (last ?? 65_535) + 1;
   }
 
-  /** `followers` are the job's later events with the same key, which must now wait. */
-  fail(failure: Failure | Aside, followers: readonly number[]): void {
+  /** `followers` are the job's later events with the same key, which must now wait. `report` runs after the saving. */
+  fail(failure: Failure | Aside, followers: readonly number[], report?: () => Promise<void>): void {
+    if (report) this.#reports.push(report);
     this.#failures.push(failure);
     this.#returned.push(...followers);
   }
@@ -92,7 +98,9 @@ export class Progress {
       this.lost = madeJobs === null;
       return madeJobs !== false;
     };
-    return this.#write(() => this.#home.settling(settle));
+    void this.#write(() => this.#home.settling(settle));
+    for (const report of this.#reports.splice(0)) this.#writing = this.#writing.then(report);
+    return this.#writing;
   }
 
   /** Calls one of the SQL functions that take the job's id first. */

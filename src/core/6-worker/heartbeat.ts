@@ -104,6 +104,7 @@ export class Heartbeat {
       jobs: handlers.flatMap(({ jobs }) => [...jobs.keys()]),
       retention_days: context.config.retentionDays ?? RETENTION_DAYS,
       moved: watchdog.takeMoved(),
+      braked: handlers.filter(({ brake }) => brake.on).map(({ context }) => context.registration.id),
       // In ASCII, since no error's text may be what fails a heartbeat.
       stalls: Object.fromEntries(
         [...watchdog.stalls].map(([{ context }, stall]) => [

@@ -106,11 +106,12 @@ export class Watchdog {
     this.#log();
   }
 
-  #hasMoved({ context: { health, registration } }: Slots): boolean {
+  #hasMoved({ context: { health, registration }, brake }: Slots): boolean {
     const here = health.moved || health.resting > 0;
     health.moved = false;
     if (here) this.#movedHere.add(registration.id);
-    return here || this.#movedElsewhere.has(registration.id);
+    // A braked handler leaves its work undone on purpose. A query of its own that hangs is still seen.
+    return here || brake.on || this.#movedElsewhere.has(registration.id);
   }
 
   /** Resolves to undefined if the database does not say in time. */

@@ -3,6 +3,7 @@ import { once, setMaxListeners } from "node:events";
 import { Shapes } from "../1-capture/shape.ts";
 import { keepWaking, mayNotify } from "../2-wake/wakeups.ts";
 import { Queue } from "../4-queue/queue.ts";
+import { HookRunner } from "../5-execute/hooks.ts";
 import { Slots } from "../5-execute/slots.ts";
 import { RowcallError } from "../common/errors.ts";
 import { sleep } from "../common/time.ts";
@@ -29,6 +30,7 @@ export class WorkerCore {
   readonly done: Promise<void>;
   readonly #mayInstall: boolean;
   readonly #heartbeat: Heartbeat;
+  readonly #hooks: HookRunner | undefined;
   readonly #stopping = new AbortController();
   readonly #loops: Promise<void>[] = [];
   #reinstalling: Promise<unknown> | undefined;
@@ -58,6 +60,7 @@ export class WorkerCore {
     const sessions = new Sessions(database);
     this.context = { workerId, config, logger, database, sql, sessions, outages, shapes, lease, stopping };
     this.queue = new Queue(sql, handlers, () => this.#heartbeat.alarm.ring());
+    this.#hooks = config.hooks && new HookRunner(config.hooks, logger);
     const share = sharesOf(sql);
     this.handlers = handlers.map(
       (one) =>
@@ -70,6 +73,8 @@ export class WorkerCore {
             logger: logger.child({ handler: one.handler.name }),
           },
           this.queue,
+          this.#hooks,
+          () => this.#heartbeat.alarm.ring(),
         ),
     );
     this.watchdog = new Watchdog(this.context, this.handlers);
@@ -132,10 +137,14 @@ export class WorkerCore {
     this.#stopping.abort();
   }
 
-  /** Resolves when a whole look at every handler finds nothing to do and nothing running, in any worker. */
+  /**
+   * Resolves when a whole look at every handler finds nothing to do and nothing running, in any worker. A handler
+   * whose brake is on is probed at once, and is idle when that and the probes of its new events have failed.
+   */
   async idle(): Promise<void> {
     const { stopping, outages } = this.context;
     if (!stopping.aborted) await this.#heartbeat.beat().catch(outages.report);
+    for (const { brake } of this.handlers) brake.hurry("any");
     for (let waitMs = 2; !stopping.aborted; waitMs = Math.min(waitMs * 2, 50)) {
       if ((await findsNothingToDo(this.context, this.handlers)) && !stopping.aborted) return;
       await sleep(waitMs);
@@ -150,6 +159,10 @@ export class WorkerCore {
   }
 
   onSignal(): void {
+    for (const { brake, dispatcher } of this.handlers) {
+      brake.hurry("retry", "any");
+      if (brake.on) dispatcher.wake("queue");
+    }
     this.#askedQueueAt = 0;
     this.#heartbeat.alarm.ring();
   }
@@ -200,7 +213,7 @@ export class WorkerCore {
     for (const slots of this.handlers) slots.open = false;
     await Promise.all(this.handlers.map(({ dispatcher }) => dispatcher.stop()));
     await this.queue.stop();
-    await Promise.all([...this.#loops, this.#reinstalling, this.#heartbeat.leave()]);
+    await Promise.all([...this.#loops, this.#reinstalling, this.#heartbeat.leave(), this.#hooks?.finish()]);
     this.context.sessions.close();
     await Promise.all([this.context.sql.close(), this.context.database.close()]);
     if (this.#fatal) throw this.#fatal;
