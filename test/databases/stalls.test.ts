@@ -37,10 +37,7 @@ test.each([
   try {
     await db.sql("insert into t values (1)");
     await expect.poll(() => stalled(db)).toEqual(naming);
-    expect(Object.entries((await db.sql("select * from rowcall.status"))[0]).at(-1)).toEqual([
-      "stalled",
-      naming,
-    ]);
+    expect(await db.value("select stalled from rowcall.status")).toEqual(naming);
     expect(await stallFindings(db, recording)).toEqual([problem("stalled", naming)]);
     await expect.poll(() => call("/healthz")).toMatchObject({ status: 503, text: naming });
     expect(db.logged(/has not moved/)).toContainEqual(expect.objectContaining({ level: 50, msg: naming }));
