@@ -15,7 +15,7 @@ import { type Client, messagesOf, type Text, toHandlerError, wasRefused } from "
 import { type OutboxEvent, OutboxRow, type State, type Wording } from "./twilio-outbox.ts";
 
 export interface TwilioSendOptions
-  extends Pick<HandlerOptions, "name" | "retry" | "concurrency" | "rateLimit" | "onDead"> {
+  extends Pick<HandlerOptions, "name" | "retry" | "brake" | "concurrency" | "rateLimit" | "onDead"> {
   /** Your Twilio SDK client. */
   client: Client;
   /** The outbox, with the columns `id`, `to`, `body`, `sid` and `send_started_at`, and perhaps `from`. */

@@ -13,6 +13,7 @@ export type {
   Tables,
 } from "./core/handler/define.ts";
 export { defineHandler } from "./core/handler/define.ts";
+export type { Hooks } from "./core/handler/hooks.ts";
 export { PermanentError, RetryAfterError } from "./core/handler/outcomes.ts";
 export type {} from "./sources/synced-tables.ts";
 

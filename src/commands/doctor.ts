@@ -14,7 +14,7 @@ import { readTables } from "../core/install/tables.ts";
 import { readTriggers } from "../core/install/triggers.ts";
 import { type Config, checkConfig } from "../project/config.ts";
 import { readProject } from "./project.ts";
-import { localNames, orphanAdvice, readSources, readStatus, setAsideAdvice } from "./status.ts";
+import { brakeAdvice, localNames, orphanAdvice, readSources, readStatus, setAsideAdvice } from "./status.ts";
 
 /** Something that `doctor` found. A note is worth knowing; a problem needs mending. */
 export interface Finding {
@@ -142,6 +142,7 @@ const checkHandlers: Check = async (database, config) => {
   for (const handler of await readStatus(database, await localNames(config))) {
     const { name, pending, dead, paused, workers, orphaned, backfill, stalled } = handler;
     if (handler.setAside > 0) findings.push(problem("set_aside", setAsideAdvice(handler)));
+    if (handler.braked) findings.push(problem("braked", brakeAdvice(name)));
     if (stalled && workers === 0) {
       findings.push(problem("stalled", `${name}: ${stalled}`));
     } else if (orphaned) {

@@ -62,6 +62,9 @@ export async function status(config: Config = {}): Promise<Status> {
 export const setAsideAdvice = ({ name, setAside }: HandlerStatus): string =>
   `${name} has ${setAside} set aside for a newer definition that has no worker, and their keys wait. Start that code again or, if it was rolled back, run \`rowcall install\` with the old code, which skips them.`;
 
+export const brakeAdvice = (name: string): string =>
+  `${name} is braked: its calls keep failing, so it only probes until one works, and then speeds up by itself. \`rowcall retries list --handler ${name}\` shows the errors.`;
+
 /** What to do about a handler whose file is gone. */
 export const orphanAdvice = (name: string): string =>
   `If it was renamed, run \`rowcall handler rename ${name} NEW_NAME\` so that the new name adopts its events. If it is no longer wanted, run \`rowcall handler remove ${name}\`.`;

@@ -128,6 +128,7 @@ export function sourceHandler(provider: Provider, config: Config): Handler {
     },
   });
   return withBuiltIn(handler, {
+    internal: true,
     provides: {
       relations: [TASKS, ...relationsOf(provider)],
       statements: (sql) => tableStatements(sql, provider),

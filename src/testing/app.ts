@@ -40,7 +40,7 @@ export interface TestApp {
   run(handler: string, event: MadeUpEvent): Promise<"handled" | "skipped" | "failed">;
   /** Lets `ms` pass for timers and retries, and waits. With no `ms` they are all due now, as is every source's poll. */
   fastForward(ms?: number): Promise<void>;
-  /** Every failed attempt so far. */
+  /** The failed attempts so far: of each event, the first and the latest 19. */
   failures(): Promise<Failure[]>;
   /** Where to point a stand-in's webhooks. */
   webhookUrl(source: string): string;
@@ -80,15 +80,19 @@ export async function startTestApp({
 
     const query: TestApp["query"] = async (text, values) =>
       [await pool.query(text, values)].flat().at(-1)?.rows ?? [];
-    const failures = (): Promise<Failure[]> =>
+    const failuresSince = (since: string): Promise<(Failure & { at: string })[]> =>
       database.rows(
-        "select h.name as handler, attempt, message, stack from rowcall.failure join rowcall.handler h on h.id = handler_id order by at",
+        `select h.name as handler, attempt, message, stack, at::text from rowcall.failure join rowcall.handler h on h.id = handler_id
+         where at > $1 order by rowcall.failure.at`,
+        [since],
       );
-    let reported = 0;
+    const failures = async (): Promise<Failure[]> =>
+      (await failuresSince("-infinity")).map(({ at: _, ...failure }) => failure);
+    let reportedTo = "-infinity";
     const idle = async (): Promise<void> => {
       await worker.idle();
-      const fresh = allowFailures ? [] : (await failures()).slice(reported);
-      reported += fresh.length;
+      const fresh = allowFailures ? [] : await failuresSince(reportedTo);
+      reportedTo = fresh.at(-1)?.at ?? reportedTo;
       if (fresh[0])
         throw new RowcallError(
           "handler_failed",

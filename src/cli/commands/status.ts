@@ -1,6 +1,6 @@
 import type { Command } from "commander";
 import { doctor } from "../../commands/doctor.ts";
-import { orphanAdvice, setAsideAdvice, status } from "../../commands/status.ts";
+import { brakeAdvice, orphanAdvice, setAsideAdvice, status } from "../../commands/status.ts";
 import type { HandlerStatus, SourceStatus } from "../../commands/status-types.ts";
 import { settingsOf, withOrigin } from "../support/command.ts";
 import { count, duration, print, printJson, printTable } from "../support/output.ts";
@@ -17,9 +17,6 @@ function stateOf({ orphaned, paused, workers, backfill, stalled, braked }: Handl
   if (!backfill || backfill.finished) return state;
   return `${state}, backfill ${backfill.error ? "failed" : "at"} ${backfill.sent}/${backfill.total}`;
 }
-
-const brakeAdvice = (name: string): string =>
-  `${name} is braked: its calls keep failing, so it only probes until one works, and then speeds up by itself. \`rowcall retries list --handler ${name}\` shows the errors.`;
 
 function printSource({ name, account, pending, dead, workers, collections }: SourceStatus): void {
   print(

@@ -5,9 +5,6 @@ import type { Context, Queryable, RowEvent } from "../handler/define.ts";
 import type { HookRunner } from "./hooks.ts";
 import { Steps } from "./steps.ts";
 
-/** The table of the sources' own handlers, whose calls are not the user's. */
-const SOURCE_TASKS = "rowcall.source_task";
-
 const lazy = (name: keyof Context): PropertyDescriptor => ({
   enumerable: true,
   get(this: CallContext) {
@@ -99,7 +96,7 @@ export class Call {
 
   /** Resolves when the handler does, and rejects when it throws or is timed out, whatever a hook does around it. */
   run(openDb: () => Queryable): Promise<void> {
-    const [{ handler, registration }, hooks] = [this.#context, this.#hooks];
+    const [{ handler }, hooks] = [this.#context, this.#hooks];
     const ctx = new CallContext(this) as object as Context;
     this.#openDb = openDb;
     const outcome = new Promise<void>((resolve, reject) => {
@@ -112,7 +109,7 @@ export class Call {
         reject(error);
       };
     });
-    if (!hooks?.hooks.around || registration.table === SOURCE_TASKS) this.#start(ctx);
+    if (!hooks?.hooks.around || handler.builtIn.internal) this.#start(ctx);
     else
       hooks.around({ handler: handler.name, events: [...this.events], ctx }, () => this.#start(ctx), outcome);
     return outcome;

@@ -7,7 +7,7 @@ import { codeOf } from "../common/errors.ts";
 import { sleep } from "../common/time.ts";
 import type { HandlerContext } from "../context.ts";
 import type { RowEvent } from "../handler/define.ts";
-import { admit, depthOf, loopError, mendTimer } from "./admit.ts";
+import { admit, causeOf, depthOf, loopError, mendTimer } from "./admit.ts";
 import { Call } from "./call.ts";
 import { type Claim, isTakeover } from "./claim.ts";
 import { FailedEvents } from "./failed-events.ts";
@@ -195,7 +195,7 @@ export class Job {
       }
       events.push(event);
       repeatsKey ||= this.#claim.keysRepeat && this.#unsavedKeys.has(item.key);
-      if (depthOf(item.event.cause) > depthOf(cause)) cause = item.event.cause;
+      if (item.event.cause !== null && depthOf(causeOf(item)) > depthOf(cause)) cause = item.event.cause;
     }
     if (events.length === 0) return;
     if (cause !== null && depthOf(cause) >= (config.maxDepth ?? 50))

@@ -23,6 +23,8 @@ export interface BuiltIn {
   advice?(database: Database): Promise<Advice[]>;
   /** Whether its transaction is read committed, whatever the database's default. */
   readCommitted?: boolean;
+  /** Whether its calls are Rowcall's own work, which the `around` hook does not wrap. */
+  internal?: boolean;
 }
 
 export const withBuiltIn = (handler: Handler, builtIn: BuiltIn): Handler =>

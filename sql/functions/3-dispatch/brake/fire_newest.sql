@@ -1,14 +1,3 @@
--- The time before which a handler's timers may go off, since it has read every change that was committed by then.
-create or replace function rowcall.read_to(handler int) returns bigint
-language sql stable as $$
-  select case
-    when c.replay_since is not null then null
-    when c.upto is null and c.stream = rowcall.stream(c.table_id, rowcall.era())
-      and not exists (select from rowcall.unseen(c.stream, c.seen) offset 0) then rowcall.epoch_ms(now())
-    else (select read_to_ms from rowcall.alarm where handler_id = handler) end
-  from rowcall.cursor c where c.handler_id = handler
-$$;
-
 -- How many timers have fallen due since a time, up to `most`, and the time to ask about next.
 create or replace function rowcall.newly_due(handler int, since_ms bigint, most int) returns json
 language plpgsql stable
@@ -28,18 +17,15 @@ language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
 as $$
 declare
-  earliest constant bigint := -(2 ^ 62)::bigint;
   read_to bigint := rowcall.read_to(handler);
   row_ids uuid[];
   keys bigint[];
-  event_ids bigint[];
-  due_times timestamptz[];
 begin
   select array_agg(row_id) filter (where key is null), array_agg(key) filter (where key is not null) into row_ids, keys from (
     (select row_id, key from rowcall.timer where handler_id = handler and due_ms < read_to order by due_ms desc, event_id desc limit most)
     union
     (select row_id, key from (
-      select * from rowcall.timer where due_ms is not null and pruned_event is null order by event_id desc limit 10000
+      select * from rowcall.timer where due_ms is not null order by event_id desc limit 10000
     ) t where handler_id = handler and due_ms < read_to limit most)
   ) newest;
   -- A key's timers go off in order, so it is each key's first that is taken.
@@ -48,13 +34,5 @@ begin
       select distinct on (key) row_id from rowcall.timer
       where handler_id = handler and due_ms < read_to and key in (select unnest(keys)) order by key, due_ms, event_id);
   end if;
-  if row_ids is null then return; end if;
-
-  -- rowcall.fire takes the earliest, so these are made so. Their true times are then put in its notes.
-  select array_agg(event_id), array_agg(least(rowcall.timer_due_at(due_ms, event_id, handler), now())) into event_ids, due_times
-  from rowcall.timer where row_id = any (row_ids) and handler_id + 0 = handler;
-  update rowcall.timer set due_ms = earliest where row_id = any (row_ids) and handler_id + 0 = handler;
-  perform rowcall.fire(handler, earliest + 1, cardinality(row_ids), null);
-  update rowcall.waited set due_at = due_times[array_position(event_ids, event_id)] where event_id = any (event_ids) and handler_id = handler;
-  perform rowcall.set_alarm(handler);
+  if rowcall.fire(handler, row_ids, null) then perform rowcall.set_alarm(handler); end if;
 end $$;

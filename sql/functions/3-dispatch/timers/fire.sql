@@ -1,6 +1,15 @@
--- Makes ordinary events of the first timers that are due before a time, and returns how many that was. From then
--- on no change calls them off. The caller holds the handler's lock, and sets its alarm afterwards.
-create or replace function rowcall.fire(handler int, before_ms bigint, most int, packing json) returns int
+-- The rows whose timers are the first that are due before a time.
+create or replace function rowcall.first_timers(handler int, before_ms bigint, most int) returns uuid[]
+language plpgsql stable
+set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
+as $$
+begin
+  return array(select row_id from rowcall.timer where handler_id = handler and due_ms < before_ms order by due_ms, event_id limit most);
+end $$;
+
+-- Makes ordinary events of these rows' timers, and returns whether there were any. From then on no change calls
+-- them off. The caller holds the handler's lock, and sets its alarm afterwards.
+create or replace function rowcall.fire(handler int, row_ids uuid[], packing json) returns boolean
 language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
 as $$
@@ -9,8 +18,7 @@ declare
   keys bigint[];
 begin
   with due as materialized (
-    select ctid as tid, * from rowcall.timer
-    where handler_id = handler and due_ms < before_ms order by due_ms, event_id limit most
+    select ctid as tid, * from rowcall.timer where row_id = any (row_ids) and handler_id + 0 = handler
   ), ended as (
     delete from rowcall.timer where ctid = any (array(select tid from due where detail ? 'first'))
   ), remembered as (
@@ -33,7 +41,7 @@ begin
   select array_agg(event_id order by due_ms, event_id), array_agg(key order by due_ms, event_id) into ids, keys from due;
 
   if ids is not null then perform rowcall.hold(handler, ids, keys, packing); end if;
-  return coalesce(cardinality(ids), 0);
+  return ids is not null;
 end $$;
 
 -- Since when a timer has been due. One that was set to a time in the past was not late before its event.
@@ -49,6 +57,6 @@ language plpgsql set lock_timeout = '1s' as $$
 begin
   perform rowcall.lock(handler);
   if not exists (select from rowcall.handler h where h.id = handler and h.definition->>'waits' = 'debounce') then return false; end if;
-  while rowcall.fire(handler, 9223372036854775807, 10000, null) > 0 loop end loop;
+  while rowcall.fire(handler, rowcall.first_timers(handler, 9223372036854775807, 10000), null) loop end loop;
   return rowcall.set_alarm(handler);
 end $$;

@@ -6,23 +6,11 @@
 create or replace function rowcall.ring(j rowcall.job, packing json) returns void
 language plpgsql as $$
 declare
-  c rowcall.cursor;
-  read_to bigint;
+  read_to bigint := rowcall.read_to(j.handler_id);
+  most int := least((packing->>'slots')::int * (packing->>'maxSize')::int, 4000);
 begin
-  select * into c from rowcall.cursor where handler_id = j.handler_id;
-  if c.replay_since is not null then
-    read_to := null;
-  elsif c.upto is null and c.stream = rowcall.stream(c.table_id, rowcall.era())
-    and not exists (select from rowcall.unseen(c.stream, c.seen) offset 0) then
-    read_to := rowcall.epoch_ms(now());
-  else
-    select read_to_ms into read_to from rowcall.alarm where handler_id = j.handler_id;
-  end if;
-
   delete from rowcall.job where id = j.id;
-  if rowcall.fire(j.handler_id, read_to, least((packing->>'slots')::int * (packing->>'maxSize')::int, 4000), packing) > 0
-    or read_to = rowcall.epoch_ms(now())
-  then
+  if rowcall.fire(j.handler_id, rowcall.first_timers(j.handler_id, read_to, most), packing) or read_to = rowcall.epoch_ms(now()) then
     perform rowcall.set_alarm(j.handler_id);
   else
     perform rowcall.set_alarm(j.handler_id, not_before => clock_timestamp() + interval '1 s');
