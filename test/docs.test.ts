@@ -84,6 +84,7 @@ test("the handlers page's examples work, and Drizzle and Kysely write inside the
   const env = {
     DATABASE_URL: db.url,
     WAREHOUSE_URL: url,
+    CARRIER_URL: url,
     WEBHOOK_URL: url,
     WEBHOOK_SECRET: `whsec_${"A".repeat(32)}`,
   };
@@ -98,7 +99,7 @@ test("the handlers page's examples work, and Drizzle and Kysely write inside the
   expect(await db.column("select order_id from receipts join commits using (tx)")).toEqual([7, 7]);
   expect([await db.value("select shipped from customers"), requests.sort()]).toEqual([
     1,
-    ["POST", "POST", "PUT"],
+    ["POST", "POST", "POST", "POST", "PUT"],
   ]);
 });
 

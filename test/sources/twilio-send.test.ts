@@ -84,16 +84,19 @@ test.each([
 
 test("a text that Twilio lists late is waited for, and one that never arrived is sent again", async () => {
   const { db, api, fail } = await sending({ lookForMs: 60_000 });
-  const lookedTwice = () => until(() => db.value("select bool_or(attempts[1] >= 2) from rowcall.job"));
+  const lookedTwice = (event) =>
+    until(() =>
+      db.value("select bool_or(attempts[1] >= 2) from rowcall.job where event_ids[1] = $1", [event]),
+    );
   fail((proceed) => proceed().then(({ body }) => api.unlisted.add(body.sid) && "reset"));
   await queue(db, "late");
-  await lookedTwice();
+  await lookedTwice(1);
   api.unlisted.clear();
   await allSent(db);
 
   fail(() => "reset");
   await queue(db, "lost");
-  await lookedTwice();
+  await lookedTwice(2);
   await db.sql("update outbox set send_started_at = send_started_at - interval '61 seconds'");
   await allSent(db);
   expect(api.sent.map(({ body }) => body)).toEqual(["late", "lost"]);
