@@ -68,6 +68,13 @@ export async function addMadeUpEvent(
       new Shapes(database.pool),
     );
     if (!event || !isWanted(definition, event)) return undefined;
+    // As if its timer had gone off.
+    if (definition.waits === "at")
+      await sql.rows("insert into rowcall.waited values ($1, $2, now(), $3)", [
+        event.id,
+        id,
+        { time: event.atMs },
+      ]);
     await sql.rows("select rowcall.lock($1), rowcall.hold($1, $2, $3)", [id, [event.id], [keyOf(event)]]);
     return event.id;
   });

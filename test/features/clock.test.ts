@@ -44,6 +44,10 @@ test("timers and retries that are set on the way have their time too", async () 
   await expect(app.fastForward("1 day")).rejects.toThrow("milliseconds");
 });
 
+test("a made-up event runs at once, whatever its time", async () => {
+  expect(await app.run("h", { row: { id: 0, due: new Date(Date.now() + DAY) } })).toBe("handled");
+});
+
 test("the reminders example mails one user, with the one coupon that it made", async () => {
   const { code, stdout } = await launch("npm", ["run", "-s", "reminders"], { cwd: ROOT }).exited;
   const [, coupon] = /created the coupon (\w+)/.exec(stdout);

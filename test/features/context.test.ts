@@ -72,3 +72,23 @@ test("a call learns that the worker is stopping, and may still finish", async ()
   await worker.stop();
   expect([ids(), await db.column("select id from done")]).toEqual([[1, 2], [2]]);
 });
+
+test("a call that gives up because the worker is stopping makes no dead letter, and the next worker runs it", async () => {
+  const db = await database();
+  let began = false;
+  const { handler, ids } = recorder({
+    retry: { attempts: 1 },
+    async handle(_, ctx) {
+      if (began) return;
+      began = true;
+      await once(ctx.stopping, "abort");
+      throw new Error("stopping");
+    },
+  });
+  const worker = await db.start(handler);
+  await db.sql("insert into t values (1)");
+  await until(() => began);
+  await worker.stop();
+  await (await db.start(handler)).idle();
+  expect(ids()).toEqual([1]);
+});

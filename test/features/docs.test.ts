@@ -18,7 +18,7 @@ test("the README's reminder and the timers page's handlers work", async () => {
     insert into messages (body, due_at) values ('hello', now() + interval '300 ms');
     update documents set title = 'a'; update documents set body = 'b'`);
   await worker.says(/b@example.com has not activated/);
-  await worker.says(/indexing 1, with new title and body/);
+  await worker.says(/indexing 1, changed: \[title,body]/);
   await expect.poll(() => db.value("select sent_at >= due_at from messages")).toBe(true);
   const { stdout } = await worker.stop();
   expect(stdout.match(/has not activated|indexing|sending hello/g)).toHaveLength(3);

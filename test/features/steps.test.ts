@@ -1,3 +1,5 @@
+import { drizzle } from "drizzle-orm/node-postgres";
+import { integer, pgSchema } from "drizzle-orm/pg-core";
 import { expect, test } from "vitest";
 import {
   defineHandler,
@@ -88,6 +90,21 @@ test("a step that writes in the handler's transaction is undone with it, and so 
     `${T}; create table copy (id int)`,
   );
   expect([ran, await db.column("select id from copy")]).toEqual([["sent", "beside"], [1]]);
+});
+
+test("so does a step that returns a query builder, which sends nothing until it is awaited", async () => {
+  const copy = pgSchema("app").table("copy", { id: integer("id") });
+  const { db } = await runOne(
+    {
+      transaction: true,
+      async handle({ attempt }, { db, step }) {
+        await step("writes", () => drizzle({ client: db }).insert(copy).values({ id: 1 }).returning());
+        if (attempt === 1) throw new Error("once");
+      },
+    },
+    `${T}; create schema app; create table app.copy (id int)`,
+  );
+  expect(await db.column("select id from app.copy")).toEqual([1]);
 });
 
 test("a retried dead letter keeps its steps, and a replay runs them again", async () => {

@@ -270,6 +270,64 @@ test("a replay sets the timers anew, and goes off at none of the times that rows
   expect([events, (await db.status()).scheduled]).toEqual([[], 1500]);
 });
 
+test("a replay never puts an older event in a timer, nor makes a row forget its calls", async () => {
+  const db = await database(DUE);
+  const { handler, ids } = timed();
+  const worker = await db.start(handler);
+  await db.sql(`insert into t values (3, ${PAST}); truncate t; insert into t select n, ${PAST} from generate_series(1, 3) n;
+    update t set due = ${LATER} where id = 1; delete from t where id = 2`);
+  await worker.idle();
+  await db.sql("delete from rowcall.event where op = 'd'");
+  await replay("h", { ...db.config, since: new Date(0) });
+  await worker.idle();
+  expect([ids(), (await db.status()).scheduled]).toEqual([[3], 1]);
+});
+
+test("beside an omitted column, rows keep their timers when a key column is renamed", async () => {
+  const db = await database(
+    "create table t (org int, id int, due timestamptz, secret text, primary key (org, id))",
+  );
+  const { handler, events } = timed();
+  const worker = await db.start(handler, { tables: { "public.t": { omit: ["secret"] } } });
+  await db.sql(`insert into t values (1, 1, ${LATER}); alter table t rename id to n; delete from t;
+    insert into t values (1, 2, ${LATER}), (1, 3, ${LATER})`);
+  await ring(db, worker);
+  expect(events.map(({ row }) => row.n).sort()).toEqual([2, 3]);
+});
+
+test("events that were waiting when `at` was added are not run early, and a narrower `on` loses no timer", async () => {
+  const db = await database(DUE);
+  const run = ({ handler }) => runOnce({ ...db.config, handlers: [handler] });
+  const debounced = recorder({ debounce: { ms: 3_600_000 } });
+  await run(debounced);
+  await db.sql(`insert into t values (1, ${PAST}), (2, ${LATER}), (3, null)`);
+  await run(debounced);
+  const [wide, narrow] = [timed(), timed({ on: ["insert"] })];
+  await run(wide);
+  expect(await listDeadLetters(db.config)).toMatchObject([
+    { event: { row: { id: 2 } }, errors: [{ code: "not_due" }] },
+  ]);
+  await db.sql("update t set v = 'edited' where id = 2");
+  await run(wide);
+  await db.sql("select rowcall.bring_forward(null)");
+  await run(narrow);
+  expect([wide.ids(), narrow.values()]).toEqual([[1], ["edited"]]);
+});
+
+test("after `at` has failed, an update of any column asks it again", async () => {
+  const db = await database(DUE);
+  const { handler, values } = timed({
+    columns: ["due"],
+    at: ({ row }) => (row.v === "bad" ? undefined : row.due),
+  });
+  const worker = await db.start(handler);
+  await db.sql(`insert into t values (1, ${LATER}, 'bad')`);
+  await worker.idle();
+  await db.sql("update t set v = 'latest'");
+  await ring(db, worker);
+  expect(values()).toEqual(["latest"]);
+});
+
 test("timers survive pruning with their whole events, and leave nothing in the log to look at again", async () => {
   const db = await database(DUE);
   const [one, other] = [timed(), timed({ name: "other" })];

@@ -1,6 +1,7 @@
 -- The careful way to turn a row into text, for a table with omitted columns and for a large row.
 -- `privacy` is null or {"omit": [...], "known": [...]}. A column that was not known at install may be an
--- omitted one under a new name, so it is kept only if it comes after all of those. A virtual column may show one too.
+-- omitted one under a new name, so it is kept only if it comes after all of those, or is in the primary key,
+-- as no omitted one is. A virtual column may show one too.
 -- A row over the size limit gives a null row_text, never an error.
 create or replace function rowcall.render(source anyelement, privacy jsonb, inout shape text, out row_text text)
 language plpgsql as $$
@@ -14,7 +15,7 @@ begin
     into shape, fields
     from columns
     where not privacy->'omit' ? name
-      and (privacy->'known' ? name or privacy->'omit' <@ (select jsonb_agg(name) from columns earlier where earlier.n < columns.n));
+      and (privacy->'known' ? name or c->>2 <> '0' or privacy->'omit' <@ (select jsonb_agg(name) from columns earlier where earlier.n < columns.n));
   end if;
 
   begin

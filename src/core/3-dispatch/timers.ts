@@ -64,7 +64,7 @@ function followTime(
   { event, key }: Item,
   wanted: boolean,
 ): TimerChange[] {
-  if (event.op === "truncate") return [{ kind: "truncate", event: event.id }];
+  if (event.op === "truncate") return [{ kind: "truncate" }];
   const row = rowIdOf(event, event.row) ?? idOf(event.id);
   if (event.op === "delete") return [{ kind: "delete", row }];
   const former = rowIdOf(event, event.old) ?? row;

@@ -27,6 +27,15 @@ const FAULTS = {
 /** The event is for another definition of the handler, which may yet return. */
 export class SetAside extends Error {}
 
+/** For an event that was read before its handler had `at`. It gets no timer, since its row may have changed since. */
+function isDue(time: number | null): boolean {
+  if (time === null || time <= Date.now()) return time !== null;
+  throw refusal(
+    "not_due",
+    'This event was waiting when the handler was given "at", and its time has not come. Set the timers with `rowcall backfill`, and discard this.',
+  );
+}
+
 /** The event to hand to the handler, or undefined if it is to be skipped. Throws if it cannot be run. */
 export function admit(
   { handler, registration, shapes }: HandlerContext,
@@ -34,8 +43,9 @@ export function admit(
   keptFor: readonly Definition[],
 ): RowEvent | undefined {
   const { definition } = handler;
-  // A timer's latest event need not be the one that changed its columns.
-  if (!isWanted(waited ? { ...definition, columns: null } : definition, event)) {
+  const hadTimer = handler.at && waited?.time !== undefined;
+  // A burst's last event need not be the one that changed its columns.
+  if (!hadTimer && !isWanted(waited ? { ...definition, columns: null } : definition, event)) {
     if (keptFor.some((other) => isWanted(other, event))) throw new SetAside();
     return undefined;
   }
@@ -53,6 +63,7 @@ export function admit(
     );
   }
   if (handler.at && (event.op === "delete" || event.op === "truncate")) return undefined;
+  if (handler.at && !hadTimer && !isDue(timeOf(handler.at, event, registration.table))) return undefined;
   const last = toRowEvent(event, registration.table, attempts + 1);
   const rowEvent = mergeBurst(last, event, waited, shapes, definition.on);
   const verdict: unknown = handler.when ? handler.when(rowEvent) : true;

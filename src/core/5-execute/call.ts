@@ -34,6 +34,8 @@ export class Call {
   /** Once true, the handler's `db` refuses further queries. */
   ended = false;
   timedOut = false;
+  /** Whether the handler has asked for `stopping`, and so may give up for it. */
+  heedsStopping = false;
   readonly events: RowEvent[];
   readonly #context: HandlerContext;
   readonly #hooks: HookRunner | undefined;
@@ -76,6 +78,7 @@ export class Call {
   /** Not the worker's own signal, on which the listeners of every call would pile up. */
   get stopping(): AbortSignal {
     const { stopping } = this.#context;
+    this.heedsStopping = true;
     if (stopping.aborted || this.ended) return this.#stopping?.signal ?? stopping;
     if (!this.#stopping) {
       const controller = new AbortController();

@@ -18,7 +18,7 @@ export interface Circumstances {
   /** What the handler was given, if it was called. */
   given: RowEvent | undefined;
   probe: boolean;
-  /** Whether the worker had lost its lease. */
+  /** Whether the worker had lost its lease, or the call knew that it was stopping. */
   interrupted: boolean;
 }
 

@@ -170,7 +170,8 @@ export class Job {
         await this.#try(items.slice(0, half), halving);
         return this.#try(items.slice(half), halving);
       }
-      const [probe, interrupted] = [this.#probing, !this.#leaseHolds()];
+      const gaveUp = events.size > 0 && this.#call?.heedsStopping === true && this.#context.stopping.aborted;
+      const [probe, interrupted] = [this.#probing, gaveUp || !this.#leaseHolds()];
       for (const item of failed)
         this.#failed.add(item, error, { given: events.get(item.event.id), probe, interrupted });
     }

@@ -82,8 +82,9 @@ export class Steps {
     }
 
     const step = { usedDb: false };
+    // A query builder sends its query when it is awaited, so that must happen inside too.
     const result = await (handler.transaction
-      ? running.run([...(running.getStore() ?? []), step], work)
+      ? running.run([...(running.getStore() ?? []), step], async () => await work())
       : work());
     let json: string | null;
     try {

@@ -22,7 +22,7 @@ begin
   ), ended as (
     delete from rowcall.timer where ctid = any (array(select tid from due where detail ? 'first'))
   ), remembered as (
-    update rowcall.timer set due_ms = null, detail = null, pruned_event = null, fired = (array_remove(array[time_ms], null) || fired)[:100]
+    update rowcall.timer set due_ms = null, pruned_event = null, fired = (array_remove(array[time_ms], null) || fired)[:100]
     where ctid = any (array(select tid from due where (detail ? 'first') is not true))
   ), restored as (
     -- No cursor reads the stream of backfilled rows, but for its own batch.

@@ -15,7 +15,9 @@ set lock_timeout = '1s'
 as $$
 declare
   watched int := (to_cursor::rowcall.cursor).table_id;
+  replays boolean := (from_cursor::rowcall.cursor).replay_since is not null;
   c record;
+  latest bigint;
 begin
   if rowcall.dispatch(handler, fingerprint, from_cursor, to_cursor, event_ids, keys, '{}', packing) is null then return null; end if;
 
@@ -23,6 +25,15 @@ begin
     select * from json_to_recordset(changes)
       change(kind text, "row" uuid, "from" uuid, event bigint, key bigint, due bigint, "time" bigint, detail jsonb)
   loop
+    -- A row may have changed since, in events that the log no longer has. So in a replay, `at` is asked again only
+    -- about a timer's own event, and no burst goes back to an earlier one.
+    if replays then
+      select event_id into latest from rowcall.timer where row_id = c."row" and handler_id = handler;
+      continue when case when c.kind in ('at', 'bad time') then latest is distinct from c.event
+        else c.kind in ('delete', 'truncate') or latest >= c.event end;
+      c."from" := null;
+    end if;
+
     case c.kind
     when 'at' then
       if c."from" is not null then perform rowcall.move_timer(handler, watched, c."from", c."row", c.event); end if;
@@ -35,16 +46,16 @@ begin
     when 'delete' then
       delete from rowcall.timer where row_id = c."row" and handler_id = handler;
     when 'truncate' then
-      -- In a replay, a backfill may have set timers since.
-      delete from rowcall.timer where handler_id + 0 = handler and event_id + 0 < c.event;
+      delete from rowcall.timer where handler_id + 0 = handler;
     when 'burst' then
       perform rowcall.extend_burst(handler, watched, c."row", c.event, c.key, c.due, c."time", c.detail->'changed');
     when 'end burst' then
       update rowcall.timer set row_id = gen_random_uuid(), due_ms = least(due_ms, c.due) where row_id = c."row" and handler_id = handler;
     when 'refresh' then
       update rowcall.timer t
-      set event_id = c.event, key = c.key, pruned_event = null, detail = rowcall.with_changed(t.detail, c.detail->'changed')
-      where row_id = c."row" and handler_id = handler and due_ms + 0 is not null;
+      set event_id = c.event, key = c.key, pruned_event = null, detail = rowcall.with_changed(t.detail, c.detail->'changed'),
+        due_ms = coalesce(due_ms, 0)
+      where row_id = c."row" and handler_id = handler and (due_ms + 0 is not null or detail ? 'badTime');
     end case;
   end loop;
 
