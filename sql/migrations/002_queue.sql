@@ -63,6 +63,7 @@ alter table rowcall.held alter turn set default currval('rowcall.held_position')
 alter table rowcall.handler
   add kept_for jsonb,  -- while older code stands in: the newer definition, with its fingerprint
   add stopped boolean not null default false,  -- whether the newest definition's last worker to go was stopped, not lost
+  add braked boolean not null default false,   -- whether its last workers had the brake on, as the next then do
   add order_numbers smallint[],                -- of the columns in order.by, which a rename does not change
   add retention_days float8 not null default 7;
 

@@ -5,7 +5,10 @@ import {
   install,
   PermanentError,
   RetryAfterError,
+  retryDeadLetters,
+  retryNow,
   runOnce,
+  skipRetries,
 } from "../../src/index.ts";
 import { database, range, sorted, until } from "../support/database.ts";
 
@@ -78,6 +81,17 @@ test.each([{}, { batch: true }, { transaction: true }, { order: "none" }, { rate
     expect(sorted(service.done)).toEqual(range(1000));
     await expect.poll(() => db.status()).toMatchObject({ pending: 0, dead: 0, braked: false });
     expect([db.logged(/brake is on/).length, db.logged(/brake is off/).length]).toEqual([1, 1]);
+  },
+);
+
+test.each([{ ms: 0 }, { ms: 30 }, { ms: 30, transaction: true }, { ms: 5, batch: true }])(
+  "quick retries do not use up their attempts before it goes on: %o",
+  async (options) => {
+    const db = await database();
+    const { handler } = calling({ retry: { attempts: 3, backoffMs: 10 }, ...options });
+    await startOn(db, rows(1, 2000, "bad"), handler);
+    await braked(db);
+    expect(await db.status()).toMatchObject({ dead: 0 });
   },
 );
 
@@ -196,6 +210,103 @@ test("a new event is probed when the pace has slowed, though it commits late and
   await db.sql(`${rows(4000, 4000, "ok")}; ${rows(4001, 7000, "skip")}`);
   expect(await callsUntil(service, [4000])).toBeLessThan(100);
   expect(db.logs.filter(({ code }) => code === "stalled")).toEqual([]);
+});
+
+test("healthy events run amid a stream of bad rows", async () => {
+  const db = await database();
+  const { handler, service } = calling({ retry: { backoffMs: HOUR_MS }, brake: { after: 1000 } });
+  await startOn(db, rows(1, 3000, "bad"), handler);
+  await braked(db);
+  await db.sql(rows(4000, 4000, "ok"));
+  // Two bad rows come every 50 ms, for as long as it waits.
+  const deadline = Date.now() + 15_000;
+  await db.sql(rows(4001, 4005, "bad"));
+  for (let id = 4006; service.done.length === 0 && Date.now() < deadline; id += 2) {
+    await db.sql(rows(id, id + 1, "bad"));
+    await sleep(50);
+  }
+  expect(service.done).toEqual([4000]);
+});
+
+test("successes show that the rows are at fault, so a pile of them is worked through, and a recovery undoes that", async () => {
+  const db = await database();
+  const { handler, service } = calling({
+    retry: { backoffMs: HOUR_MS },
+    concurrency: 1,
+    brake: { after: 20 },
+  });
+  const worker = await startOn(
+    db,
+    [rows(1, 1500, "bad"), rows(1501, 1501, "ok"), rows(1502, 3000, "bad")].join(";"),
+    handler,
+  );
+  for (const id of range(5, 4001)) {
+    await worker.idle();
+    await db.sql(rows(id, id, "ok"));
+    await callsUntil(service, [id]);
+  }
+  await callsUntil(service, [1501]);
+  await worker.idle();
+  await db.sql(rows(5001, 5030, "ok"));
+  await callsUntil(service, range(30, 5001));
+  const before = db.logged(/brake is on/).length;
+  await db.sql(rows(6001, 6030, "bad"));
+  await until(() => db.logged(/brake is on/).length > before, 10_000);
+}, 60_000);
+
+test("a new event that failed as a probe is retried at the next success", async () => {
+  const db = await database();
+  const { handler, service } = calling({ retry: { backoffMs: 0 } });
+  const worker = await startOn(db, rows(1, 5000, "bad"), handler);
+  await worker.idle();
+  service.down = true;
+  await db.sql(rows(6000, 6000, "ok"));
+  await until(() => db.value("select exists (select from rowcall.failure where event_id = 5001)"));
+  await worker.idle();
+  service.down = false;
+  await db.sql(rows(6001, 6001, "ok"));
+  await callsUntil(service, [6000, 6001], 10_000);
+});
+
+test.each(["retry", "dead letter"])("a %s that someone names is the next probe", async (kind) => {
+  const db = await database();
+  const { handler, service } = calling({ retry: { backoffMs: 0 }, brake: { after: 500 } });
+  service.down = true;
+  const worker = await startOn(db, `${rows(1, 1, "ok")}; ${rows(2, 3000, "bad")}`, handler);
+  await worker.idle();
+  if (kind === "dead letter") await until(() => skipRetries({ ...db.config, ids: ["1"] }).catch(() => false));
+  service.down = false;
+  await (kind === "retry" ? retryNow : retryDeadLetters)({ ...db.config, ids: ["1"] });
+  await callsUntil(service, [1], 10_000);
+});
+
+test("a worker that starts in an outage has the brake on, so restarts kill no event", async () => {
+  const db = await database();
+  const { handler, service } = calling({
+    retry: { attempts: 3, backoffMs: (attempt) => (attempt === 1 ? 1000 : 0) },
+    concurrency: 1,
+    brake: { after: 5 },
+  });
+  const run = () => runOnce({ ...db.config, handlers: [handler] });
+  await run();
+  service.down = true;
+  await db.sql(rows(1, 12, "ok"));
+  for (const _ of range(5)) await run();
+  expect(await db.status()).toMatchObject({ pending: 12, dead: 0 });
+  service.down = false;
+  await run();
+  expect(sorted(service.done)).toEqual(range(12));
+  await run();
+  expect(db.logs.filter(({ code }) => code === "braked")).toHaveLength(6);
+});
+
+test("good events that fail with a batch's bad ones do not put it on", async () => {
+  const db = await database();
+  const { handler } = calling({ batch: true, retry: { backoffMs: HOUR_MS } });
+  const backlog =
+    "insert into t select n, case when n <= 8 or n in (20, 40, 70) then 'bad' end from generate_series(1, 100) n";
+  await (await startOn(db, backlog, handler)).idle();
+  expect(db.logged(/brake/)).toEqual([]);
 });
 
 test("runOnce ends while it is on, having run the healthy event", async () => {

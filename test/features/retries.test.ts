@@ -39,6 +39,13 @@ async function failing(options) {
   return { db, worker, first, second, ...recording };
 }
 
+test("a retry that 0.1 left, which did not note onDead, holds its key when it is skipped", async () => {
+  const { db, first } = await failing({ onDead: "hold" });
+  await db.sql("update rowcall.failure set holds_key = null");
+  await skipRetries({ ...db.config, ids: [first] });
+  expect(await listDeadLetters(db.config)).toMatchObject([{ holdsKey: true }]);
+});
+
 /** Leaves a stopped handler's retries as a hand-back does: due, and packed with the events behind them. */
 const handBack = (db) =>
   db.sql(`create temp table was as select * from rowcall.job; delete from rowcall.job;

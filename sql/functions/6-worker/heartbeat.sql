@@ -4,6 +4,8 @@
 -- Every release calls this, and learns from `format` that it must stop, so the arguments never change.
 create or replace function rowcall.heartbeat(me rowcall.worker, lease_ms int, handlers int[]) returns json
 language plpgsql set jit = off as $$
+declare
+  is_new boolean := not exists (select from rowcall.worker where id = me.id);
 begin
   if me.runners is null then return rowcall.heartbeat_of_format_1(me.id, lease_ms); end if;
 
@@ -31,11 +33,18 @@ begin
   ) due
   where h.id = due.id;
 
+  -- A new worker has yet to hear of the brake.
+  update rowcall.handler set braked = not braked where not is_new and id in (
+    select id from rowcall.handler h
+    where h.id || ':' || h.fingerprint = any (me.serves)
+      and h.braked <> (h.id in (select unnest(w.braked) from rowcall.worker w where w.expires_at > now()))
+    for no key update skip locked);
+
   return json_build_object(
     'format', (select format from rowcall.installation),
     'handlers', array(
       select json_build_object('id', h.id, 'fingerprint', h.fingerprint, 'paused', h.paused, 'standingIn', h.kept_for is not null,
-        'served', h.served,
+        'served', h.served, 'braked', h.braked,
         'abandoned', not h.id || ':' || h.fingerprint = any (me.serves) and (
           (h.served and rowcall.workers(h) = 0) or coalesce(h.id || ':' || (h.kept_for->>'fingerprint') = any (me.serves), false)))
       from rowcall.handler h where h.id = any (handlers)

@@ -96,7 +96,9 @@ export class Dispatcher {
     const { health, outages, stopping } = this.#context;
     try {
       do {
-        const logIsDue = this.#work.has("log") && performance.now() - this.#readAt > READ_EVERY_MS;
+        const logIsDue =
+          this.#work.has("log") &&
+          (performance.now() - this.#readAt > READ_EVERY_MS || this.#slots.brake.suspects);
         const work = logIsDue || !this.#work.has("queue") ? "log" : "queue";
         if (work === "log" && this.#slots.brake.on && performance.now() < this.#restsUntil)
           await sleep(this.#restsUntil - performance.now(), stopping);

@@ -16,7 +16,7 @@ export interface Fillable {
   fill(count: number, dispatched?: Dispatched, probe?: Probe): Promise<string[]>;
 }
 
-/** Both come before a job that has just been dispatched, which has 0. */
+/** Both come before a job that has just been dispatched, which has 0, and after rowcall.probe_next's. */
 const PRIORITY = { probe: -2, newest: -1 };
 /** How many of the newest events go first when the brake lets go. */
 const NEWEST = 100;
@@ -54,13 +54,13 @@ export class Prober {
     if (probing) return null;
     this.#noteLast();
     if (handler.definition.waits) await this.#lookAtTimers();
-    const { way, inMs } = brake.next();
+    const { way, inMs, mostCalls } = brake.next();
     if (inMs > 0) return handler.definition.waits ? Math.min(inMs, LOOK_AT_TIMERS_MS) : inMs;
 
-    const probe = { way, chosenAt: performance.now(), called: false };
+    const probe = { way, chosenAt: performance.now(), mostCalls, calls: 0 };
     const othersRun = this.#slots.free < handler.concurrency;
     this.mayBackfill ||= way === "any";
-    if (!(await this.#putFirst(way, this.#size, 1, PRIORITY.probe))) {
+    if (!(await this.#putFirst(way, Math.max(this.#size, mostCalls), 1, PRIORITY.probe))) {
       brake.foundNone(probe, othersRun);
       // Another worker may have done it all.
       if (way === "any" && !(await this.#call("has_backlog"))) brake.release("No event is waiting");
@@ -73,14 +73,14 @@ export class Prober {
   }
 
   /**
-   * If the brake has just let go, this has the newest events run first. Where the backlog is only bad rows, they
+   * If the brake has just let go, this has the newest events run first, tried or not. Where the backlog is only bad rows, they
    * will soon put the brake on again, and healthy events must not wait behind them.
    */
   async afterRelease(): Promise<void> {
     if (!this.#wasOn) return;
     const { concurrency, batchSize } = this.#context.handler;
     await this.#putFirst(
-      "new",
+      "newest",
       NEWEST,
       Math.min(concurrency, Math.ceil(NEWEST / batchSize)),
       PRIORITY.newest,
@@ -93,8 +93,8 @@ export class Prober {
     if (!this.#last) return;
     const { probe, restMs } = this.#last;
     this.#last = undefined;
-    this.#size = probe.called ? 1 : Math.min(this.#size * 4, MAX_PROBE_JOB);
-    if (probe.called) this.#slots.brake.probed(probe, restMs);
+    this.#size = probe.calls > 0 ? 1 : Math.min(this.#size * 4, MAX_PROBE_JOB);
+    if (probe.calls > 0) this.#slots.brake.probed(probe, restMs);
   }
 
   async #lookAtTimers(): Promise<void> {
@@ -104,7 +104,7 @@ export class Prober {
     this.#slots.brake.arrived(timers);
   }
 
-  #putFirst(way: Way, most: number, jobs: number, priority: number): Promise<boolean> {
+  #putFirst(way: Way | "newest", most: number, jobs: number, priority: number): Promise<boolean> {
     const { fingerprint } = this.#context.registration;
     return this.#call("put_first", fingerprint, way, most, this.#slots.brake.arrivals, jobs, priority);
   }

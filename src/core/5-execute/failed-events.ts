@@ -5,7 +5,6 @@ import { ignore } from "../common/errors.ts";
 import { loggable } from "../common/logger.ts";
 import { value } from "../database/database.ts";
 import type { RowEvent } from "../handler/define.ts";
-import { isPermanent } from "../handler/outcomes.ts";
 import { SetAside } from "./admit.ts";
 import type { Claim } from "./claim.ts";
 import { type Failure, toFailure } from "./failure.ts";
@@ -22,7 +21,7 @@ export interface Circumstances {
   interrupted: boolean;
 }
 
-/** Takes note of a job's events that fail, and tells the log, the metrics, the brake and the hook. */
+/** Takes note of a job's events that fail, and tells the log, the metrics and the hook. */
 export class FailedEvents {
   /** Their keys, whose later events must wait. */
   readonly keys = new Set<Key>();
@@ -37,7 +36,7 @@ export class FailedEvents {
   }
 
   add(item: Item, error: unknown, { given, probe, interrupted }: Circumstances): void {
-    const { context, brake, hooks } = this.#home;
+    const { context, hooks } = this.#home;
     const { handler, logger, observer } = context;
     const { key, index, event } = item;
     if (this.keys.has(key)) return;
@@ -59,7 +58,6 @@ export class FailedEvents {
     if (delay_ms === undefined)
       logger.error(fields, `Event ${event.id} is now a dead letter; see \`rowcall dead list\`.`);
     else logger.warn(fields, `Event ${event.id} failed; retrying in ${(delay_ms / 1000).toFixed(1)} s.`);
-    if (given && !interrupted && !isPermanent(error)) brake.failed(item);
   }
 
   async #report(item: Item, given: RowEvent | undefined, error: unknown, failure: Failure): Promise<void> {

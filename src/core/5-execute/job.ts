@@ -7,6 +7,7 @@ import { codeOf } from "../common/errors.ts";
 import { sleep } from "../common/time.ts";
 import type { HandlerContext } from "../context.ts";
 import type { RowEvent } from "../handler/define.ts";
+import { isPermanent, requestedDelay } from "../handler/outcomes.ts";
 import { admit, causeOf, depthOf, loopError, mendTimer } from "./admit.ts";
 import { Call } from "./call.ts";
 import { type Claim, isTakeover } from "./claim.ts";
@@ -102,7 +103,7 @@ export class Job {
     const checking = setInterval(check, Math.min(CHECK_EVERY_MS, handler.timeoutMs));
 
     for (; at < items.length && (items[at] as Item).index < progress.returnFrom; at += batchSize) {
-      this.#probing = brake.on && this.#probe?.called === false;
+      this.#probing = brake.on && this.#probe !== undefined && this.#probe.calls < this.#probe.mostCalls;
       batchSize = runsAlone || this.#probing ? 1 : handler.batchSize;
       calledAt = performance.now();
       if (calledAt - yieldedAt > YIELD_EVERY_MS) {
@@ -174,6 +175,10 @@ export class Job {
       const [probe, interrupted] = [this.#probing, gaveUp || !this.#leaseHolds()];
       for (const item of failed)
         this.#failed.add(item, error, { given: events.get(item.event.id), probe, interrupted });
+      // One bad row is enough to fail a batch, but a request to wait is meant for all of it.
+      const blamed = requestedDelay(error) === undefined ? failed.slice(0, 1) : failed;
+      if (events.size > 0 && !interrupted && !isPermanent(error))
+        for (const item of blamed) this.#home.brake.failed(item, error);
     }
     this.#progress.finished = last;
     this.#context.health.moved = true;
@@ -217,7 +222,7 @@ export class Job {
     if (this.#mustStop(first)) throw new NotStarted("the job was halted");
 
     called.push(...events);
-    if (this.#probing && this.#probe) this.#probe.called = true;
+    if (this.#probing && this.#probe) this.#probe.calls++;
     const calledAt = observer ? performance.now() : 0;
     this.#call = new Call(this.#context, events, this.#home.hooks);
     try {

@@ -37,7 +37,7 @@ export class Slots {
     this.#queue = queue;
     this.jobSize = new JobSize(context.handler.batchSize);
     this.hooks = hooks;
-    this.brake = new Brake(context.handler.brakeAfter, context.logger, () => {
+    this.brake = new Brake(context.handler, context.logger, () => {
       if (this.brake.on) for (const job of this.jobs.values()) job?.braked();
       this.dispatcher.wake("queue", "log");
       onBrake();

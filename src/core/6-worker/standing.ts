@@ -9,6 +9,8 @@ export interface Installed {
   standingIn: boolean;
   /** Whether it has ever had a worker. */
   served: boolean;
+  /** Whether its last workers had the brake on. */
+  braked: boolean;
   /** Whether it has lost its workers, or only stands in for this worker's definition. */
   abandoned: boolean;
 }
@@ -21,6 +23,7 @@ export class Standing {
   #state: "in force" | "standing in" | "replaced" = "in force";
   /** Since when the definition that replaced this one has waited for its first worker. */
   #awaitedSince: number | undefined;
+  #starting = true;
 
   constructor(slots: Slots) {
     this.slots = slots;
@@ -30,6 +33,10 @@ export class Standing {
   follow(installed: Installed | undefined, leaseMs: number): boolean {
     const { registration, logger, stopping } = this.slots.context;
     const current = installed?.fingerprint === registration.fingerprint;
+    // Or each restart in an outage would use up attempts before it found out.
+    if (this.#starting && installed?.braked)
+      this.slots.brake.engage("Calls were failing when this worker started");
+    this.#starting = false;
     this.slots.open = current && !installed.paused && !stopping.aborted;
     this.abandoned = !current && installed?.abandoned === true;
 

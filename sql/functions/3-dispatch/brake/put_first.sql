@@ -1,6 +1,7 @@
 -- Picks up to `most` of a handler's events that are due, and puts their keys at the front of the queue, shared among
 -- `job_count` jobs. That is how a braked worker chooses what to fetch. `way` is a Way from src/core/3-dispatch/brake.ts,
--- and `arrived` lists events that count as new whatever their ids are.
+-- and `arrived` lists events that count as new whatever their ids are. 'newest' is as 'new' but with retries too,
+-- and 'named' takes only those events.
 --
 -- A key moves with all that its job has of it, in order, so what runs first is always the first of its key.
 -- Returns whether it found any, which it does not if the handler is paused or has another definition.
@@ -19,25 +20,26 @@ declare
   first_jobs bigint[];
   other_jobs bigint[];
 begin
-  perform set_config('synchronous_commit', 'off', true);
+  if way <> 'named' then perform set_config('synchronous_commit', 'off', true); end if;
   perform rowcall.lock(handler);
   select h.definition ? 'waits' into has_timers from rowcall.handler h
   where h.id = handler and h.fingerprint = put_first.fingerprint and not h.paused;
   if not found then return false; end if;
-  if has_timers and way <> 'retry' then perform rowcall.fire_newest(handler, most); end if;
+  if has_timers and way not in ('retry', 'named') then perform rowcall.fire_newest(handler, most); end if;
 
   select array_agg(job_id), array_agg(line) into job_ids, lines from (
     select j.id as job_id, coalesce(e.key, -e.id) as line
     from rowcall.job j, lateral (select * from rowcall.in_queue(j.queue_id) offset 0) q,
       unnest(j.event_ids[j.done + 1:], j.keys[j.done + 1:], j.attempts[j.done + 1:]) e(id, key, attempts)
     where j.handler_id = handler and j.run_at <= now() and q.runner is null and q.run_at <= now() and e.id is not null
-      and case way when 'new' then coalesce(e.attempts, 0) = 0 when 'retry' then e.attempts > 0 else true end
+      and case way when 'new' then coalesce(e.attempts, 0) = 0 when 'retry' then e.attempts > 0
+        when 'named' then e.id = any (arrived) else true end
     order by
       case way
-        when 'new' then -coalesce(array_position(arrived, e.id), 0)
         when 'retry' then -date_part('epoch', j.run_at)
-        else coalesce(e.attempts, 0) + random() end,
-      case when has_timers and way = 'new' then
+        when 'any' then coalesce(e.attempts, 0) + random()
+        else -coalesce(array_position(arrived, e.id), 0) end,
+      case when has_timers and way in ('new', 'newest') then
         (select w.due_at from rowcall.waited w where w.event_id = e.id and w.handler_id = handler) end desc nulls last,
       e.id desc
     limit most

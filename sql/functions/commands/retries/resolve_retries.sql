@@ -25,6 +25,7 @@ begin
       return query select r.event_id, h.name, r.obstacle from rowcall.skip_retries(h.id, ids, locked) r;
     else
       return query select r.event_id, h.name, r.obstacle from rowcall.retry_now(h.id, ids, locked) r;
+      perform rowcall.probe_next(h.id, ids);
     end if;
   end loop;
 end $$;

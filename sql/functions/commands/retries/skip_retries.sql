@@ -1,5 +1,6 @@
 -- Makes dead letters of a handler's retries, and frees their keys unless it has `onDead: "hold"`. Only workers know
--- that option, so it is taken from the handler's last failure. See rowcall.resolve_retries, which takes the locks.
+-- that option, so it is taken from the handler's last failure. Release 0.1 did not note it, and holding is the mistake
+-- that can be undone. See rowcall.resolve_retries, which takes the locks.
 --
 -- A key has one holder at a time, so a retry that would hold its key is not skipped while an earlier event has it.
 create or replace function rowcall.skip_retries(handler int, ids bigint[], locked bigint[])
@@ -9,7 +10,7 @@ language plpgsql as $$
 declare
   holds boolean := coalesce((
     select f.holds_key from rowcall.failure f where f.handler_id + 0 = handler and f.holds_key is not null order by f.at desc limit 1
-  ), false);
+  ), true);
   front bigint := -nextval('rowcall.held_position') * 65536;
   found_ids bigint[];
   obstacles text[];
