@@ -276,7 +276,9 @@ test.each(["retry", "dead letter"])("a %s that someone names is the next probe",
   await worker.idle();
   if (kind === "dead letter") await until(() => skipRetries({ ...db.config, ids: ["1"] }).catch(() => false));
   service.down = false;
-  await (kind === "retry" ? retryNow : retryDeadLetters)({ ...db.config, ids: ["1"] });
+  await (kind === "retry"
+    ? retryNow({ ...db.config, ids: ["1"] })
+    : retryDeadLetters({ ...db.config, all: true }));
   await callsUntil(service, [1], 10_000);
 });
 

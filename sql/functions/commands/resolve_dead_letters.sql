@@ -31,7 +31,7 @@ begin
       perform rowcall.free_keys(h, array(select d.key from unnest(batch) d where d.holds_key), null);
       perform rowcall.hold(h, array_agg(d.event_id order by d.id), array_agg(d.key order by d.id))
       from unnest(batch) d where retry and not d.holds_key;
-      if retry and ids is not null then perform rowcall.probe_next(h, array(select d.event_id from unnest(batch) d)); end if;
+      if retry then perform rowcall.probe_next(h, array(select d.event_id from unnest(batch) d)); end if;
       return query select d.id from unnest(batch) d;
     end loop;
   end loop;

@@ -16,8 +16,8 @@ export interface Fillable {
   fill(count: number, dispatched?: Dispatched, probe?: Probe): Promise<string[]>;
 }
 
-/** Both come before a job that has just been dispatched, which has 0, and after rowcall.probe_next's. */
-const PRIORITY = { probe: -2, newest: -1 };
+/** A job that has just been dispatched has 0, and rowcall.probe_next gives -3. */
+const PRIORITY = { new: -4, retry: -2, any: -2, newest: -1 };
 /** How many of the newest events go first when the brake lets go. */
 const NEWEST = 100;
 const MAX_PROBE_JOB = 1000;
@@ -60,7 +60,7 @@ export class Prober {
     const probe = { way, chosenAt: performance.now(), mostCalls, calls: 0 };
     const othersRun = this.#slots.free < handler.concurrency;
     this.mayBackfill ||= way === "any";
-    if (!(await this.#putFirst(way, Math.max(this.#size, mostCalls), 1, PRIORITY.probe))) {
+    if (!(await this.#putFirst(way, Math.max(this.#size, mostCalls), 1, PRIORITY[way]))) {
       brake.foundNone(probe, othersRun);
       // Another worker may have done it all.
       if (way === "any" && !(await this.#call("has_backlog"))) brake.release("No event is waiting");
