@@ -186,10 +186,6 @@ test.each([
   await braked(db);
   await db.sql([rows(20_001, 20_030, "ok"), rows(20_031, 20_033, "bad")].join(";"));
   expect(await callsUntil(service, range(30, 20_001))).toBeLessThan(1500);
-  for (const id of range(3, 30_001)) {
-    await db.sql(rows(id, id, "ok"));
-    expect(await callsUntil(service, [id])).toBeLessThan(1000);
-  }
   expect(new Set(service.done).size).toBe(service.done.length);
 });
 
@@ -210,6 +206,22 @@ test("a new event is probed when the pace has slowed, though it commits late and
   await db.sql(`${rows(4000, 4000, "ok")}; ${rows(4001, 7000, "skip")}`);
   expect(await callsUntil(service, [4000])).toBeLessThan(100);
   expect(db.logs.filter(({ code }) => code === "stalled")).toEqual([]);
+});
+
+test("nor does a healthy event wait for slow bad rows once successes have made the brake reluctant", async () => {
+  const db = await database();
+  const { handler, service } = calling({ ms: 30, retry: { backoffMs: HOUR_MS }, brake: { after: 20 } });
+  await startOn(db, rows(1, 10_000, "bad"), handler);
+  for (const id of range(3, 10_001)) {
+    await braked(db);
+    await db.sql(rows(id, id, "ok"));
+    await callsUntil(service, [id]);
+    await until(() => db.logged(/brake is on/).length > db.logged(/brake is off/).length || id === 10_003);
+  }
+  await db.sql(rows(10_004, 10_004, "ok"));
+  expect(await callsUntil(service, [10_004])).toBeLessThan(2000);
+  await db.sql(`${rows(20_001, 30_000, "bad")}; ${rows(30_001, 30_001, "ok")}`);
+  expect(await callsUntil(service, [30_001])).toBeLessThan(800);
 });
 
 test("healthy events run amid a stream of bad rows", async () => {

@@ -37,6 +37,8 @@ const DOUBT = { factor: 4, most: 1024, endsAfterSuccesses: 20, endsAfterMs: 60_0
 /** Decides when one handler's calls in this worker slow to probes, and when the next probe is due. */
 export class Brake {
   on = false;
+  /** Whether the log has a backlog. A healthy event at its end is found only with the brake on, so then doubt must wait. */
+  behind = false;
   /** The ids of the last events to be read while it was on, the newest last. */
   arrivals: string[] = [];
   readonly #after: number;
@@ -79,7 +81,8 @@ export class Brake {
     [this.#failedAt, this.#successes, this.#toldToWait] = [now, 0, requestedDelay(error) !== undefined];
     if (this.on || this.#after === Infinity) return;
     const keys = this.#failed.add(key ?? event.id).size;
-    if (keys >= this.#after * this.#doubt) this.engage(`Calls have failed on ${keys} keys in a row`);
+    if (keys >= this.#after * (this.behind ? 1 : this.#doubt))
+      this.engage(`Calls have failed on ${keys} keys in a row`);
   }
 
   engage(why: string): void {

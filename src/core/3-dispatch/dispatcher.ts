@@ -158,6 +158,7 @@ export class Dispatcher {
     const page = early ?? (await this.#cursor.read(limit));
     this.#logAwaitsJob = page !== undefined && (page.waitsForKey || page.backfilling);
     this.waitsForKey = page?.waitsForKey ?? false;
+    this.#slots.brake.behind = page?.more ?? false;
     this.#readAt = performance.now();
     if (!page) return false;
 
