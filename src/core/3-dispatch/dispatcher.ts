@@ -6,7 +6,7 @@ import { Cursor, type Page } from "./cursor.ts";
 import { isWanted } from "./filter.ts";
 import { MAX_JOB_SIZE, PACKED_TO_WAIT } from "./job-size.ts";
 import { type Key, keysBy } from "./key.ts";
-import { type Item, pack } from "./pack.ts";
+import { type Item, pack, toItems } from "./pack.ts";
 import { type Fillable, Prober, restAfter } from "./prober.ts";
 import { toTimerChanges } from "./timers.ts";
 
@@ -191,14 +191,7 @@ export class Dispatcher {
   /** Resolves to false if another worker was first. */
   async #setTimers(page: Page): Promise<boolean> {
     const { handler, registration, health } = this.#context;
-    const keyOf = keysBy(handler.definition, page.orderColumns);
-    const items = page.events.map((event) => ({
-      index: 0,
-      event,
-      key: keyOf(event),
-      attempts: 0,
-      crashes: 0,
-    }));
+    const items = toItems(page.events, keysBy(handler.definition, page.orderColumns));
     const { changes, now } = toTimerChanges(handler, registration.table, page.keptFor, items);
     const queued = await this.#cursor.setTimers(page, changes, now, this.#slots.jobSize.packing(1));
     if (queued) this.#work.add("queue");
@@ -220,10 +213,10 @@ export class Dispatcher {
   async #dispatch(page: Page, readAhead: boolean): Promise<number | undefined> {
     const { definition, concurrency } = this.#context.handler;
     const { keptFor } = page;
-    const keyOf = keysBy(definition, page.orderColumns);
-    const items = page.events
-      .filter((event) => isWanted(definition, event) || keptFor.some((other) => isWanted(other, event)))
-      .map((event) => ({ index: 0, event, key: keyOf(event), attempts: 0, crashes: 0 }));
+    const wanted = page.events.filter(
+      (event) => isWanted(definition, event) || keptFor.some((other) => isWanted(other, event)),
+    );
+    const items = toItems(wanted, keysBy(definition, page.orderColumns));
     if (this.#slots.brake.on) {
       if (!(await this.#cursor.dispatch(page, [], items, PACKED_TO_WAIT))) return undefined;
       this.#arrived(items);

@@ -18,6 +18,9 @@ export interface Item {
   waited?: Detail | null;
 }
 
+export const toItems = (events: readonly LoggedEvent[], keyOf: (event: LoggedEvent) => Key): Item[] =>
+  events.map((event) => ({ index: 0, event, key: keyOf(event), attempts: 0, crashes: 0 }));
+
 /** The jobs that a page has just become, by id. */
 export interface Dispatched {
   jobs: Map<string, Item[]>;

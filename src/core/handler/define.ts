@@ -182,7 +182,7 @@ interface CommonOptions<Row, On extends Op, Event> {
 type Handling<Event> =
   | { handle(event: Event, ctx: Context): unknown; handleBatch?: never; batchSize?: never }
   | {
-      /** If it throws, the batch is halved until the events that fail are alone. */
+      /** If it throws, the batch is halved until the events that fail are alone, unless every half fails. */
       handleBatch(events: Event[], ctx: Context): unknown;
       /** The most events in one call. Default: 100. */
       batchSize?: number;
