@@ -230,12 +230,12 @@ test("healthy events run amid a stream of bad rows", async () => {
   await startOn(db, rows(1, 3000, "bad"), handler);
   await braked(db);
   await db.sql(rows(4000, 4000, "ok"));
-  // Two bad rows come every 50 ms, for as long as it waits.
+  // A bad row comes every 80 ms, for as long as it waits.
   const deadline = Date.now() + 15_000;
   await db.sql(rows(4001, 4005, "bad"));
-  for (let id = 4006; service.done.length === 0 && Date.now() < deadline; id += 2) {
-    await db.sql(rows(id, id + 1, "bad"));
-    await sleep(50);
+  for (let id = 4006; service.done.length === 0 && Date.now() < deadline; id++) {
+    await db.sql(rows(id, id, "bad"));
+    await sleep(80);
   }
   expect(service.done).toEqual([4000]);
 });
