@@ -74,7 +74,7 @@ if (values.write) {
     file,
     `${JSON.stringify(saved, (_, value) => (typeof value === "number" ? Number(value.toPrecision(4)) : value))}\n`,
   );
-  const all = Object.keys(MEASURES).map((name) => results[name]);
+  const all = Object.keys(MEASURES).flatMap((name) => (saved[name] ? results[name] : []));
   const pool = new pg.Pool({ connectionString: server.url });
   const { server_version } = (await pool.query("show server_version")).rows[0];
   await pool.end();
