@@ -106,6 +106,7 @@ export async function withArena(server, name, options, measure) {
   try {
     for (let n = 0; n < Math.max(2, options.tables ?? 0); n++)
       await pool.query(table(n ? `item${n}` : "item"));
+    await pool.query("create table result (id int primary key, key int not null)");
     await CONTENDERS[name].install?.(arena, options);
     return await measure(arena);
   } finally {

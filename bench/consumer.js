@@ -11,12 +11,13 @@ const latestOfKey = new Map();
 const state = { count: 0, repeated: 0, disordered: 0, startedAt: 0, lastAt: 0 };
 const latencies = [];
 
-function onRow({ id, key, sent }) {
+function onRow({ id, key, sent }, handler = 0) {
+  const place = id * (options.handlers ?? 1) + handler;
   state.lastAt = now();
   if (sent) latencies.push(state.lastAt - sent);
-  if (seen[id]) state.repeated++;
+  if (seen[place]) state.repeated++;
   else state.count++;
-  seen[id] = 1;
+  seen[place] = 1;
   if (!options.checkOrder) return;
   if (latestOfKey.get(key) > id) state.disordered++;
   latestOfKey.set(key, id);
@@ -30,6 +31,7 @@ const answers = {
   state: () => state,
   latencies: () => latencies.splice(0),
   usage: () => process.resourceUsage(),
+  memory: () => process.memoryUsage(),
 };
 process.on("message", async (question) => process.send((await answers[question]()) ?? {}));
 process.on("disconnect", () => process.exit());

@@ -8,11 +8,25 @@ const trigger = (level, body) => `
   create trigger feed after insert on item ${level === "statement" ? "referencing new table as added" : ""}
     for each ${level} execute function feed()`;
 
-const addJobs = (queue) =>
+/** What a handler that writes does for each row. */
+const insert = (db, { id, key }) => db.query("insert into result (id, key) values ($1, $2)", [id, key]);
+
+const numbers = (count) => Array.from({ length: count }, (_, n) => n);
+
+const addJobs = (queue) => (handlers) =>
   trigger(
     "statement",
     `perform graphile_worker.add_jobs(array(
-      select row('count', to_json(added), ${queue}, null, null, null, null, null)::graphile_worker.job_spec from added))`,
+      select row('count' || n, to_json(added), ${queue}, null, null, null, null, null)::graphile_worker.job_spec
+      from added, generate_series(0, ${handlers - 1}) n))`,
+  );
+
+const addJob = (handlers) =>
+  trigger(
+    "row",
+    numbers(handlers)
+      .map((n) => `perform graphile_worker.add_job('count${n}', to_json(new))`)
+      .join("; "),
   );
 
 function graphile(feed, worker) {
@@ -25,15 +39,18 @@ function graphile(feed, worker) {
     };
   };
   return {
-    async install(db) {
+    async install(db, { handlers = 1 }) {
       const { runMigrations, common } = await options(db.url);
       await runMigrations(common);
-      await db.query(feed);
+      await db.query(feed(handlers));
     },
     load: () => options(),
-    async run(url, onRow) {
+    async run(url, onRow, { handlers = 1, writes }) {
       const { run, common } = await options(url);
-      await run({ ...common, taskList: { count: onRow }, preset: { worker } });
+      const task = (n) =>
+        writes ? (row, helpers) => insert(helpers, row).then(() => onRow(row, n)) : (row) => onRow(row, n);
+      const taskList = Object.fromEntries(numbers(handlers).map((n) => [`count${n}`, task(n)]));
+      await run({ ...common, taskList, preset: { worker } });
     },
   };
 }
@@ -41,28 +58,30 @@ function graphile(feed, worker) {
 const CONCURRENT = { concurrentJobs: 24, maxPoolSize: 25 };
 const TUNED = { ...CONCURRENT, localQueue: { size: 500 }, completeJobBatchDelay: 0, failJobBatchDelay: 0 };
 
-async function rowcallOptions(
-  databaseUrl,
-  { order, waitMs, handlers = 1, tables = 1, slowNeighbour, transaction, admin, timed, retentionDays },
-  onRow,
-) {
+async function rowcallOptions(databaseUrl, options, onRow) {
+  const { order, waitMs, writes, transaction, batches, timed } = options;
+  const { handlers = 1, tables = 1, slowNeighbour, admin, retentionDays } = options;
   const { defineHandler, RetryAfterError } = await import("rowcall");
   const { pino } = await import("pino");
-  const count = async ({ row }) => {
-    if (row.key < 0) throw new RetryAfterError(1000);
-    onRow(row);
-  };
-  const handle = waitMs ? (event) => setTimeout(waitMs).then(() => count(event)) : count;
-  const list = Array.from({ length: handlers }, (_, n) =>
-    defineHandler({
+  const list = numbers(handlers).map((n) => {
+    const handle = async ({ row }, ctx) => {
+      if (waitMs) await setTimeout(waitMs);
+      if (row.key < 0) throw new RetryAfterError(1000);
+      if (writes) await insert(ctx.db, row);
+      onRow(row, n);
+    };
+    const handleBatch = async (events, ctx) => {
+      for (const event of events) await handle(event, ctx);
+    };
+    return defineHandler({
       name: `count${n}`,
       table: n % tables ? `item${n % tables}` : "item",
       order,
       at: timed && (({ at }) => +at + 86_400_000),
       transaction,
-      handle,
-    }),
-  );
+      ...(batches ? { handleBatch } : { handle }),
+    });
+  });
   if (slowNeighbour) list.push(defineHandler({ name: "slow", table: "item1", handle: () => setTimeout(50) }));
   return { databaseUrl, handlers: list, admin, retentionDays, logger: pino({ level: "error" }) };
 }
@@ -75,14 +94,8 @@ export const CONTENDERS = {
       (await import("rowcall")).startWorker(await rowcallOptions(url, options, onRow)),
   },
   "graphile-worker, tuned": graphile(addJobs("null"), TUNED),
-  "graphile-worker, per-row add_job": graphile(
-    trigger("row", "perform graphile_worker.add_job('count', to_json(new))"),
-    CONCURRENT,
-  ),
-  "graphile-worker, per-row add_job, tuned": graphile(
-    trigger("row", "perform graphile_worker.add_job('count', to_json(new))"),
-    TUNED,
-  ),
+  "graphile-worker, per-row add_job": graphile(addJob, CONCURRENT),
+  "graphile-worker, per-row add_job, tuned": graphile(addJob, TUNED),
   // A local queue would run several jobs of one named queue at once.
   "graphile-worker, named queues": graphile(addJobs("added.key::text"), CONCURRENT),
 

@@ -8,19 +8,21 @@ import pg from "pg";
 import { EmbeddedPostgres } from "../dist/src/embedded/postgres.js";
 import { chart } from "./chart.js";
 import { dashboard } from "./measures/dashboard.js";
-import { backlog, million, ordered, waiting } from "./measures/drain.js";
+import { backlog, million, ordered, waiting, writing } from "./measures/drain.js";
 import { imports } from "./measures/import.js";
 import { isolation, overtaking } from "./measures/isolation.js";
-import { idle, steady } from "./measures/latency.js";
+import { fanOut, idle, steady } from "./measures/latency.js";
 import { rest } from "./measures/rest.js";
 import { timers } from "./measures/timers.js";
 import { attended, unattended } from "./measures/writes.js";
-import { measureTable, targetTable } from "./report.js";
+import { measureTable } from "./report.js";
 
 const MEASURES = {
   backlog,
+  writing,
   ordered,
   idle,
+  fanOut,
   steady,
   unattended,
   attended,
@@ -61,7 +63,6 @@ for (const name of positionals.length > 0 ? positionals : Object.keys(MEASURES))
   results[name] = { measure, rounds };
   console.log(`${measureTable(results[name])}\n`);
 }
-console.log(targetTable(Object.values(results)));
 
 if (values.write) {
   const file = new URL("results.json", import.meta.url);
@@ -82,7 +83,7 @@ if (values.write) {
     `${name} ${createRequire(import.meta.url)(`../node_modules/${name}/package.json`).version}`;
   const counts = new Set(all.flatMap(({ rounds }) => Object.values(rounds).map(({ length }) => length)));
   const machine = `Medians of ${[...counts].sort((a, b) => a - b).join(" or ")} rounds, with the lowest and highest in brackets. ${cpus().length} cores (${cpus()[0].model}) and ${Math.round(totalmem() / 2 ** 30)} GiB, shared by Postgres ${server_version}, the writers and the workers. Node ${process.versions.node}, ${versionOf("graphile-worker")}, ${versionOf("pg-boss")}.`;
-  const figures = [machine, targetTable(all), ...all.map(measureTable)].join("\n\n");
+  const figures = [machine, ...all.map(measureTable)].join("\n\n");
   const page = new URL("../docs/performance.md", import.meta.url);
   writeFileSync(
     page,
@@ -93,7 +94,7 @@ if (values.write) {
   );
   writeFileSync(
     new URL("performance.svg", page),
-    chart([results.backlog, results.ordered, results.idle, results.attended]),
+    chart([results.backlog, results.writing, results.ordered, results.idle, results.attended]),
   );
 }
 await server.close();

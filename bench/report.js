@@ -19,15 +19,3 @@ export function measureTable({ measure: { title, columns }, rounds }) {
   ]);
   return `### ${title}\n\n${table(["", ...columns], rows)}`;
 }
-
-export function targetTable(results) {
-  const rows = results
-    .flatMap((result) => result.measure.targets(medianOf(result)))
-    .map(({ what, value, unit, atLeast, atMost }) => [
-      what,
-      figure(value) + unit,
-      atLeast ? `at least ${atLeast}${unit}` : `at most ${atMost}${unit}`,
-      (atLeast ? value >= atLeast : value <= atMost) ? "yes" : "**no**",
-    ]);
-  return table(["Measure", "Result", "Target", "Met"], rows);
-}

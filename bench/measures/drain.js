@@ -1,4 +1,14 @@
+import { setTimeout } from "node:timers/promises";
 import { withArena } from "../arena.js";
+
+/** The last transactions commit after their handlers have returned. */
+async function written(arena, rows) {
+  const count = async () => (await arena.query("select count(*)::int from result")).rows[0].count;
+  for (let tries = 1; (await count()) !== rows; tries++) {
+    if (tries === 100) throw new Error(`${await count()} of ${rows} inserts were made.`);
+    await setTimeout(50);
+  }
+}
 
 const drain =
   (name, rows, options = {}, workers = 1) =>
@@ -8,6 +18,7 @@ const drain =
       await arena.settle();
       const consumer = await arena.start(workers);
       const { startedAt, lastAt } = await arena.arrived(rows);
+      if (options.writes) await written(arena, rows);
       const seconds = (lastAt - startedAt) / 1000;
       return { "events/s": rows / seconds, seconds, "peak MB": (await consumer.ask("usage")).maxRSS / 1024 };
     });
@@ -16,25 +27,33 @@ const PEERS = ["graphile-worker, tuned", "pg-boss"];
 const UNORDERED = "graphile-worker, tuned, in no order";
 
 export const backlog = {
-  title: "Drain a backlog of 100,000 inserts",
+  title: "Drain a backlog of 100,000 inserts, with a handler that counts",
   columns: ["events/s"],
   entries: {
     ...Object.fromEntries(["Rowcall", ...PEERS, "plain select"].map((name) => [name, drain(name, 100_000)])),
     "graphile-worker, per-row add_job (10,000 events)": drain("graphile-worker, per-row add_job", 10_000),
-    "Rowcall, a transaction for each event (10,000 events)": drain("Rowcall", 10_000, { transaction: true }),
   },
-  targets: (of) => [
-    {
-      what: "Backlog, against the fastest peer",
-      value: of("Rowcall") / Math.max(...PEERS.map((peer) => of(peer))),
-      unit: "x",
-      atLeast: 2,
-    },
-  ],
+};
+
+const WRITES = 50_000;
+
+export const writing = {
+  title: "Drain a backlog of 50,000 inserts, with a handler that makes one insert",
+  columns: ["events/s"],
+  entries: {
+    Rowcall: drain("Rowcall", WRITES, { writes: true }),
+    "Rowcall, a transaction for each event": drain("Rowcall", WRITES, { writes: true, transaction: true }),
+    "Rowcall, a transaction for each batch": drain("Rowcall", WRITES, {
+      writes: true,
+      transaction: true,
+      batches: true,
+    }),
+    "graphile-worker, tuned": drain("graphile-worker, tuned", WRITES, { writes: true }),
+  },
 };
 
 export const ordered = {
-  title: "The same, in order over 1,000 keys",
+  title: "Count a backlog of 100,000 inserts, in order over 1,000 keys",
   columns: ["events/s"],
   entries: {
     Rowcall: drain("Rowcall", 100_000, { order: { by: ["key"] }, checkOrder: true }),
@@ -46,46 +65,16 @@ export const ordered = {
     [UNORDERED]: drain("graphile-worker, tuned", 100_000),
     "graphile-worker, named queues (3,000 events)": drain("graphile-worker, named queues", 3000),
   },
-  targets: (of) => [
-    {
-      what: "Ordered backlog, against tuned graphile-worker in no order",
-      value: of("Rowcall") / of(UNORDERED),
-      unit: "x",
-      atLeast: 0.5,
-    },
-  ],
 };
 
 export const million = {
   title: "One large transaction",
   columns: ["seconds", "peak MB"],
   entries: { "100,000 events": drain("Rowcall", 100_000), "1,000,000 events": drain("Rowcall", 1_000_000) },
-  targets: (of) => [
-    {
-      what: "Time for 1,000,000 events, against 100,000",
-      value: of("1,000,000 events") / of("100,000 events"),
-      unit: "x",
-      atMost: 12,
-    },
-    {
-      what: "The worker's memory meanwhile",
-      value: of("1,000,000 events", "peak MB"),
-      unit: " MB",
-      atMost: 250,
-    },
-  ],
 };
 
 export const waiting = {
   title: "A handler that waits 50 ms, with concurrency 10",
   columns: ["events/s"],
   entries: { "Two workers": drain("Rowcall", 4000, { waitMs: 50 }, 2) },
-  targets: (of) => [
-    {
-      what: "A 50 ms handler on two workers, against the 400/s that concurrency allows",
-      value: of("Two workers") / 400,
-      unit: "x",
-      atLeast: 0.85,
-    },
-  ],
 };

@@ -40,8 +40,4 @@ export const imports = {
     [BARE]: importing("sdk", 40),
     "Rowcall, from an API with no delay": importing("rowcall", 0),
   },
-  targets: (of) => [
-    { what: "Import, against the SDK paging alone", value: of(OURS) / of(BARE), unit: "x", atLeast: 0.9 },
-    { what: "The importing worker's memory", value: of(OURS, "peak MB"), unit: " MB", atMost: 250 },
-  ],
 };

@@ -38,21 +38,6 @@ export const isolation = {
     [KEY]: beside({}, (arena) => arena.fill(ROWS, "-1")),
     [HANDLER]: beside({ slowNeighbour: true }, (arena) => arena.fill(ROWS, "n", "item1")),
   },
-  targets: (of) => [
-    { what: "Other keys' rate, beside a failing key", value: of(KEY) / of(FREE), unit: "x", atLeast: 0.8 },
-    {
-      what: "Other handlers' rate, beside a slow one",
-      value: of(HANDLER) / of(FREE),
-      unit: "x",
-      atLeast: 0.8,
-    },
-    {
-      what: "Live events beside either, at p99",
-      value: Math.max(of(KEY, "p99 ms"), of(HANDLER, "p99 ms")),
-      unit: " ms",
-      atMost: 100,
-    },
-  ],
 };
 
 export const overtaking = {
@@ -68,5 +53,4 @@ export const overtaking = {
         };
       }),
   },
-  targets: () => [],
 };

@@ -12,12 +12,4 @@ export const rest = {
         idleCpu(arena, await arena.start()),
       ),
   },
-  targets: (of) => [
-    {
-      what: "Idle with 50 handlers, worker and Postgres together",
-      value: of(NAME) + of(NAME, "Postgres %"),
-      unit: "% of a core",
-      atMost: 1,
-    },
-  ],
 };

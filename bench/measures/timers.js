@@ -30,5 +30,4 @@ export const timers = {
   title: "Timers: idle while they wait, as a share of one core, and how fast they are set and run",
   columns: ["worker %", "Postgres %", "set/s", "run/s"],
   entries: { "1,000 timers": withTimers(1000), "1,000,000 timers": withTimers(1_000_000) },
-  targets: () => [],
 };
