@@ -47,6 +47,7 @@ export class Call {
   #log: Logger | undefined;
   #controller: AbortController | undefined;
   #steps: Steps | undefined;
+  #onTimeout: Set<(error: Error) => void> | undefined;
   #stopping: { signal: AbortSignal; release(): void } | undefined;
 
   constructor(context: HandlerContext, events: RowEvent[], hooks: HookRunner | undefined) {
@@ -139,6 +140,22 @@ export class Call {
     this.timedOut = true;
     this.#fail(error);
     this.abort(error);
+    for (const reject of this.#onTimeout ?? []) reject(error);
+  }
+
+  /** Settles as `work` does, or rejects when the call is timed out. */
+  async unlessTimedOut<Result>(work: Promise<Result>): Promise<Result> {
+    let onTimeout: (error: Error) => void = ignore;
+    try {
+      return await new Promise((resolve, reject) => {
+        onTimeout = reject;
+        this.#onTimeout ??= new Set();
+        this.#onTimeout.add(reject);
+        work.then(resolve, reject);
+      });
+    } finally {
+      this.#onTimeout?.delete(onTimeout);
+    }
   }
 
   #end(): void {

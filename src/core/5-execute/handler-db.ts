@@ -1,13 +1,13 @@
 import type pg from "pg";
 import { codeOf, ignore, RowcallError } from "../common/errors.ts";
-import type { HandlerContext } from "../context.ts";
 import { LOCK_TIMEOUT } from "../database/explain.ts";
 import { patienceMs } from "../database/pools.ts";
 import type { Queryable } from "../handler/define.ts";
 import { PermanentError } from "../handler/outcomes.ts";
 import type { Call } from "./call.ts";
+import type { Chain } from "./chain.ts";
+import { type Connection, NotStarted } from "./connection.ts";
 import { noteQuery } from "./steps.ts";
-import { NotStarted, type Transaction, transact } from "./transaction.ts";
 
 export const leaseLost = (): RowcallError =>
   new RowcallError("lease_lost", "This worker lost its lease, so another may have taken the event over.");
@@ -22,12 +22,7 @@ const textOf = (query: string | pg.QueryConfig): string =>
 
 const COMMIT_MS = 60_000;
 
-/** An error from Postgres is made when its answer comes, by when the line that sent the query is off the stack. */
-function withFramesOf(caller: Error, error: unknown): unknown {
-  if (error instanceof Error && "severity" in error)
-    error.stack = `${error.name}: ${error.message}${caller.stack?.replace(/^.*/, "") ?? ""}`;
-  return error;
-}
+const isFromServer = (error: unknown): error is Error => error instanceof Error && "severity" in error;
 
 function guarded(call: Call, advice: string, send: Send): Queryable {
   const query: Send = async (query, values) => {
@@ -39,12 +34,60 @@ function guarded(call: Call, advice: string, send: Send): Queryable {
     }
     const control = TRANSACTION_CONTROL.exec(textOf(query))?.[1];
     if (control) throw new RowcallError("transaction_control", `ctx.db cannot run "${control}". ${advice}`);
-    const caller = new Error();
-    return send(query, values).catch((error) => {
-      throw withFramesOf(caller, error);
-    });
+    try {
+      return await send(query, values);
+    } catch (error) {
+      // From here, the stack shows the handler's line that awaits the query.
+      if (isFromServer(error)) Error.captureStackTrace(error);
+      throw error;
+    }
   };
   return { query } as Queryable;
+}
+
+type Query = Parameters<Send>;
+
+/** Runs a query that commits by itself. Where the client pipelines, the reset goes out with it. */
+async function sendAlone(connection: Connection, call: Call, again: boolean, query: Query): ReturnType<Send> {
+  const { client } = connection;
+  const reset = (): Promise<void> => connection.commit("", { again }).catch(() => connection.abandon());
+  const socket = client.pipeline ? client.connection.stream : undefined;
+  let answer: ReturnType<Send>;
+  let early: Promise<void> | undefined;
+  socket?.cork();
+  try {
+    answer = client.query(...query);
+    early = socket && reset();
+  } finally {
+    socket?.uncork();
+  }
+  const over = answer.then(ignore, ignore).then(() => early ?? reset());
+  await call.unlessTimedOut(over).catch(async (error) => {
+    await connection.abandon();
+    throw error;
+  });
+  return answer;
+}
+
+/** The same behind a pooler, where only a transaction keeps a session. */
+async function sendWrapped(
+  connection: Connection,
+  call: Call,
+  again: boolean,
+  query: Query,
+): ReturnType<Send> {
+  const { client } = connection;
+  try {
+    const result = await call.unlessTimedOut(client.query(...query));
+    await connection.commit("commit", { again });
+    return result;
+  } catch (error) {
+    const undo = (): Promise<void> => (isFromServer(error) ? connection.undo() : connection.abandon());
+    await undo();
+    // These are the statements, such as VACUUM, that refuse to run inside a transaction.
+    if (codeOf(error) !== "25001" && codeOf(error) !== "2D000") throw error;
+    return await client.query(...query).finally(undo);
+  }
 }
 
 /**
@@ -52,97 +95,76 @@ function guarded(call: Call, advice: string, send: Send): Queryable {
  * worker has taken the event over: either the lease is seen to have lapsed, or the session already bears the
  * name by which that worker ends it.
  */
-export function autocommitDb(
-  context: HandlerContext,
-  call: Call,
-  cause: string,
-  leaseHolds: () => boolean,
-): Queryable {
-  // The transaction is Rowcall's, and is idle only while the process is busy.
-  const marks = { begin: "begin; set local idle_in_transaction_session_timeout = 0", cause };
-  const send = async (
-    { client, commit, rollBack }: Transaction,
-    ...query: Parameters<Send>
-  ): ReturnType<Send> => {
-    let cancel = ignore;
-    const cancelled = new Promise<never>((_, reject) => {
-      cancel = () => call.timedOut && reject(call.signal.reason);
-    });
-    call.signal.addEventListener("abort", cancel);
+export function autocommitDb(chain: Chain, call: Call, cause: string, leaseHolds: () => boolean): Queryable {
+  return guarded(call, "Give the handler `transaction: true` instead.", async (...query) => {
+    let connection: Connection | undefined;
     try {
-      if (call.timedOut) throw call.signal.reason;
-      if (!leaseHolds()) throw leaseLost();
-      const result = await Promise.race([client.query(...query), cancelled]);
-      await commit("commit");
-      return result;
+      connection = await chain.take(cause);
+      if (call.timedOut || !leaseHolds()) {
+        await connection.undo();
+        throw call.timedOut ? call.signal.reason : leaseLost();
+      }
+      const send = connection.inTransaction ? sendWrapped : sendAlone;
+      return await send(connection, call, chain.goesOn(connection), query);
     } catch (error) {
-      await rollBack(error);
-      // These are the statements, such as VACUUM, that refuse to run inside a transaction.
-      if (codeOf(error) !== "25001" && codeOf(error) !== "2D000") throw error;
-      return await client.query(...query).finally(() => rollBack(error));
-    } finally {
-      call.signal.removeEventListener("abort", cancel);
-    }
-  };
-  return guarded(call, "Give the handler `transaction: true` instead.", (...query) =>
-    transact(context, call, marks, (transaction) => send(transaction, ...query)).catch((error) => {
       // The handler has started, so for it this is an error like any other.
-      throw error instanceof NotStarted ? error.cause : error;
-    }),
-  );
+      throw error instanceof NotStarted ? error.cause : connection?.explain(error);
+    } finally {
+      if (connection) chain.giveBack(connection);
+    }
+  });
 }
 
 /** Whether Rowcall's own statement at the end of a transaction was kept waiting. */
 const heldUpCompletion = (error: unknown): boolean =>
   ["57014", LOCK_TIMEOUT, "40P01"].includes(codeOf(error) ?? "") &&
-  (error as pg.DatabaseError).where?.includes("progress(bigint") === true;
+  (error as pg.DatabaseError).where?.includes("complete(bigint") === true;
 
 /** Runs `work` in a transaction that commits only if the `completion` statement succeeds at its end. */
-export function inTransaction(
-  context: HandlerContext,
+export async function inTransaction(
+  chain: Chain,
   call: Call,
   { cause, completion }: { cause: string; completion: string },
   work: (db: Queryable) => Promise<void>,
 ): Promise<void> {
-  const begin = context.handler.builtIn.readCommitted ? "begin isolation level read committed" : "begin";
-  return transact(context, call, { begin, cause }, async ({ client, ownRole, commit, rollBack }) => {
-    let queue: Promise<unknown> = Promise.resolve();
-    let firstError: unknown;
-    let committed: Error | undefined;
-    const db = guarded(call, "The handler is already in a transaction; use a savepoint.", (query, values) => {
-      noteQuery();
-      const result = queue.then(async () => {
-        if (committed) throw committed;
-        const answer = await client.query(query, values);
-        if (Array.isArray(answer) && answer.some(({ command }) => command === "COMMIT")) {
-          committed = new PermanentError(
-            "The handler committed its own transaction, so a retry would repeat its writes. Take the COMMIT out.",
-          );
-        }
-        return answer;
-      });
-      queue = result.catch((error) => {
-        if (codeOf(error) !== "25P02") firstError = error;
-      });
-      return result;
-    });
-    try {
-      await work(db);
-      await queue;
+  const connection = await chain.take(cause);
+  let queue: Promise<unknown> = Promise.resolve();
+  let firstError: unknown;
+  let committed: Error | undefined;
+  const db = guarded(call, "The handler is already in a transaction; use a savepoint.", (query, values) => {
+    noteQuery();
+    const result = queue.then(async () => {
       if (committed) throw committed;
-      // Deferred checks run as whatever role the handler has taken, and then the completion as Rowcall's.
-      await commit(
-        `set local statement_timeout = ${COMMIT_MS}; set constraints all immediate; ${ownRole};
-         set local lock_timeout = 0; ${completion}; commit`,
-        patienceMs(COMMIT_MS),
-      );
-    } catch (error) {
-      if (!call.timedOut) await queue;
-      await rollBack(error);
-      if (heldUpCompletion(error))
-        throw new NotStarted("the event could not be marked as done", { cause: error });
-      // A handler that catches a failed query and carries on has still lost its transaction.
-      throw committed ?? (codeOf(error) === "25P02" ? (firstError ?? error) : error);
-    }
+      const answer = await connection.client.query(query, values);
+      if (Array.isArray(answer) && answer.some(({ command }) => command === "COMMIT")) {
+        committed = new PermanentError(
+          "The handler committed its own transaction, so a retry would repeat its writes. Take the COMMIT out.",
+        );
+      }
+      return answer;
+    });
+    queue = result.catch((error) => {
+      if (codeOf(error) !== "25P02") firstError = error;
+    });
+    return result;
   });
+  try {
+    await work(db);
+    await queue;
+    if (committed) throw committed;
+    // Deferred checks run as whatever role the handler has taken, and then the completion as Rowcall's.
+    await connection.commit(
+      `set local statement_timeout = ${COMMIT_MS}; set constraints all immediate; ${connection.ownRole}; ${completion}; commit`,
+      { again: chain.goesOn(connection), waitMs: patienceMs(COMMIT_MS) },
+    );
+  } catch (error) {
+    if (!call.timedOut) await queue;
+    await (call.timedOut ? connection.abandon() : connection.undo());
+    if (heldUpCompletion(error))
+      throw new NotStarted("the event could not be marked as done", { cause: error });
+    // A handler that catches a failed query and carries on has still lost its transaction.
+    throw connection.explain(committed ?? (codeOf(error) === "25P02" ? (firstError ?? error) : error));
+  } finally {
+    chain.giveBack(connection);
+  }
 }

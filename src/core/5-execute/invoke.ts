@@ -2,8 +2,9 @@ import type { HandlerContext } from "../context.ts";
 import { withScope } from "../handler/built-in.ts";
 import type { Queryable } from "../handler/define.ts";
 import type { Call } from "./call.ts";
+import type { Chain } from "./chain.ts";
+import { NotStarted } from "./connection.ts";
 import { autocommitDb, inTransaction } from "./handler-db.ts";
-import { NotStarted } from "./transaction.ts";
 
 /** What a call needs from its job. */
 interface Setting {
@@ -11,6 +12,7 @@ interface Setting {
   cause: string;
   halted: AbortSignal;
   leaseHolds(): boolean;
+  chain: Chain;
   /** For a handler with `transaction`, the statement that completes the call's events. */
   completion: string | undefined;
   mustStop(): boolean;
@@ -20,7 +22,7 @@ interface Setting {
 export function invoke(
   context: HandlerContext,
   call: Call,
-  { cause, halted, leaseHolds, completion, mustStop }: Setting,
+  { cause, halted, leaseHolds, chain, completion, mustStop }: Setting,
 ): Promise<void> {
   const { database, handler } = context;
   const run = (openDb: () => Queryable): Promise<void> =>
@@ -34,8 +36,8 @@ export function invoke(
         calls: new Map(),
       }),
     );
-  if (completion === undefined) return run(() => autocommitDb(context, call, cause, leaseHolds));
-  return inTransaction(context, call, { cause, completion }, (db) => {
+  if (completion === undefined) return run(() => autocommitDb(chain, call, cause, leaseHolds));
+  return inTransaction(chain, call, { cause, completion }, (db) => {
     // The wait for a connection may have been long.
     if (mustStop()) throw new NotStarted("the job was halted");
     return run(() => db);

@@ -10,7 +10,9 @@ import type { RowEvent } from "../handler/define.ts";
 import { isPermanent, requestedDelay } from "../handler/outcomes.ts";
 import { admit, causeOf, depthOf, loopError, mendTimer } from "./admit.ts";
 import { Call } from "./call.ts";
+import { Chain } from "./chain.ts";
 import { type Claim, isTakeover } from "./claim.ts";
+import { NotStarted } from "./connection.ts";
 import { FailedEvents } from "./failed-events.ts";
 import { Halving } from "./halving.ts";
 import { leaseLost } from "./handler-db.ts";
@@ -18,7 +20,6 @@ import { invoke } from "./invoke.ts";
 import { type JobHome, Progress } from "./progress.ts";
 import { waitForTurn } from "./rate-limit.ts";
 import { withinConcurrency } from "./shared-limit.ts";
-import { NotStarted } from "./transaction.ts";
 
 /** Most crashes are no event's fault, so a job's events run alone only when it has been through this many. */
 const ALONE_AFTER_CRASHES = 2;
@@ -47,6 +48,7 @@ export class Job {
   readonly #leaseHolds: () => boolean;
   readonly #halted = new AbortController();
   readonly #failed: FailedEvents;
+  readonly #chain: Chain;
   /** Keys with a finished event that a crash would bring back. Their next event must wait for a checkpoint. */
   readonly #unsavedKeys = new Set<Key>();
   readonly #probe: Probe | undefined;
@@ -63,6 +65,7 @@ export class Job {
     this.#progress = new Progress(home, claim);
     this.#failed = new FailedEvents(home, claim, this.#progress);
     this.#probe = probe;
+    this.#chain = new Chain(home.context);
   }
 
   /** Lets the running call finish, and hands the rest back. */
@@ -106,6 +109,7 @@ export class Job {
       this.#probing = brake.on && this.#probe !== undefined && this.#probe.calls < this.#probe.mostCalls;
       batchSize = runsAlone || this.#probing ? 1 : handler.batchSize;
       calledAt = performance.now();
+      if (this.#chain.justEnded) yieldedAt = calledAt;
       if (calledAt - yieldedAt > YIELD_EVERY_MS) {
         // A handler that never waits would otherwise keep heartbeats and other handlers from running.
         await new Promise(setImmediate);
@@ -119,7 +123,7 @@ export class Job {
     }
     clearInterval(checking);
     if (!this.#probe) jobSize.record(Math.min(at, items.length), performance.now() - startedAt);
-    await progress.settle();
+    await Promise.all([progress.settle(), this.#chain.close()]);
     if (progress.error) throw progress.error;
   }
 
@@ -230,6 +234,7 @@ export class Job {
         cause: cause === null ? `${handlerId}` : `${cause},${handlerId}`,
         halted: this.#halted.signal,
         leaseHolds: this.#leaseHolds,
+        chain: this.#chain,
         completion: handler.transaction ? this.#progress.completion(first, last) : undefined,
         mustStop: () => this.#mustStop(first),
       });

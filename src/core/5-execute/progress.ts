@@ -77,7 +77,7 @@ export class Progress {
 
   /** The statement that completes these events within the handler's own transaction. */
   completion(first: number, last: number): string {
-    return `select rowcall.progress(${this.#claim.jobId}, ${first}, ${last}, ${this.#claim.claim})`;
+    return `call rowcall.complete(${this.#claim.jobId}, ${first}, ${last}, ${this.#claim.claim})`;
   }
 
   noteStart(index: number): Promise<void> {

@@ -1,6 +1,6 @@
 import { sleep } from "../common/time.ts";
 import type { HandlerContext } from "../context.ts";
-import { NotStarted } from "./transaction.ts";
+import { NotStarted } from "./connection.ts";
 
 /** Waits until a handler's rate limit, which all workers share, allows this many events, or until `signal` aborts. */
 export async function waitForTurn(

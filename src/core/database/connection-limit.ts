@@ -13,16 +13,20 @@ export class ConnectionLimit {
     this.#reserve = Math.min(4, Math.floor(connections / 4));
   }
 
-  async run<Result>(owner: string, task: () => Promise<Result>): Promise<Result> {
+  get hasWaiters(): boolean {
+    return this.#waiting.length > 0;
+  }
+
+  /** Waits for a turn, which must then be given to `release`. */
+  async acquire(owner: string): Promise<void> {
     if (!this.#take(owner)) await new Promise<void>((start) => this.#waiting.push({ owner, start }));
-    try {
-      return await task();
-    } finally {
-      this.#free++;
-      this.#held.set(owner, (this.#held.get(owner) ?? 1) - 1);
-      const next = this.#waiting.findIndex((waiter) => this.#take(waiter.owner));
-      if (next >= 0) this.#waiting.splice(next, 1)[0]?.start();
-    }
+  }
+
+  release(owner: string): void {
+    this.#free++;
+    this.#held.set(owner, (this.#held.get(owner) ?? 1) - 1);
+    const next = this.#waiting.findIndex((waiter) => this.#take(waiter.owner));
+    if (next >= 0) this.#waiting.splice(next, 1)[0]?.start();
   }
 
   #take(owner: string): boolean {

@@ -33,6 +33,16 @@ export async function value<Value>(
   return row?.[0] as Value;
 }
 
+/** A connection that is out of its pool. */
+export interface Loan {
+  client: pg.PoolClient;
+  /** Has `release` close it rather than keep it for reuse. */
+  discard(): void;
+  /** Gives what broke the connection in place of an error that says only that it is broken. */
+  explain(error: unknown): unknown;
+  release(): void;
+}
+
 interface Traits {
   /** Whether the pool is Rowcall's to end. */
   owned: boolean;
@@ -130,35 +140,43 @@ export class Database implements Sql {
     return new Database(pool, { owned: true, direct, ready: direct, timeoutMs, settings });
   }
 
-  /** Lends a connection. It is closed rather than reused if `use` calls `discard`. */
-  async withClient<Result>(
-    use: (client: pg.PoolClient, discard: () => void) => Promise<Result>,
-  ): Promise<Result> {
-    let client: pg.PoolClient;
-    let broke: unknown;
+  async borrow(): Promise<Loan> {
+    let [broke, discarded] = [undefined as unknown, false];
     const onError = (error: unknown): void => {
       broke ??= error;
     };
-    try {
-      // With a callback, since a connection can break before a promise would hand it over.
-      client = await new Promise((resolve, reject) => {
-        this.pool.connect((error, lent) =>
-          lent && !error ? resolve(lent.on("error", onError)) : reject(error),
-        );
-      });
-    } catch (error) {
+    // With a callback, since a connection can break before a promise would hand it over.
+    const client = await new Promise<pg.PoolClient>((resolve, reject) => {
+      this.pool.connect((error, lent) =>
+        lent && !error ? resolve(lent.on("error", onError)) : reject(error),
+      );
+    }).catch((error) => {
       throw explainConnection(error, configOf(this.pool));
-    }
-    let discarded = false;
-    try {
-      return await use(client, () => {
+    });
+    return {
+      client,
+      discard() {
         discarded = true;
-      });
+      },
+      explain: (error) => withCause(error, broke),
+      release() {
+        if (!discarded) client.off("error", onError);
+        client.release(discarded);
+      },
+    };
+  }
+
+  /** Lends a connection for the length of one call. */
+  async withClient<Result>(
+    use: (client: pg.PoolClient, discard: () => void) => Promise<Result>,
+  ): Promise<Result> {
+    const { client, discard, explain, release } = await this.borrow();
+    try {
+      return await use(client, discard);
     } catch (error) {
-      throw withCause(error, broke);
+      throw explain(error);
     } finally {
-      if (!discarded) client.off("error", onError);
-      client.release(discarded);
+      release();
     }
   }
 

@@ -51,6 +51,7 @@ export function makePool(config: CoreConfig): pg.Pool {
     ...CONNECTING,
     connectionString,
     max: config.poolSize ?? 20,
+    pipeline: true,
     fallback_application_name: "rowcall",
   });
 }
@@ -104,6 +105,7 @@ export function copyPool(
     ...CONNECTING,
     Client,
     min: 0,
+    pipeline: false,
     types: OWN_TYPES,
     onConnect,
     verify: undefined,

@@ -8,15 +8,24 @@ interface Found {
   settings: [name: string, value: string][];
 }
 
-/** A transaction that a handler may use. */
+/** How a handler is lent a session. */
+export interface Opening {
+  /** Without it, each query commits by itself. Behind a pooler, the marks would then pass to other clients. */
+  begin: string | undefined;
+  /** The settings that the session has meanwhile. */
+  marks: Record<string, string>;
+}
+
+/** A session that a handler may use. */
 export interface Session {
-  /** Makes the rest of it run as Rowcall's role. */
+  /** Makes the rest of its transaction run as Rowcall's role. */
   ownRole: string;
   /**
-   * Runs the statements that end it, and puts the session back as it was. They go as one message, so that a pooler
-   * lends the session to no one in between. Resolves to false if the connection must not be used again.
+   * Runs the statements that end its transaction, if it has one, and puts the session back as it was. They go as one
+   * message, so that a pooler lends the session to no one in between. With `again`, that message also opens it once
+   * more. Resolves to false if the connection must not be used again.
    */
-  end(statements: string, waitMs?: number): Promise<boolean>;
+  end(statements: string, options: { again?: boolean; waitMs?: number }): Promise<boolean>;
 }
 
 /** Reading the settings takes most of a millisecond, so behind a pooler what a server had is kept for this long. */
@@ -29,12 +38,19 @@ const look = (knownPids: Iterable<number>): string => `select pg_catalog.pg_back
     where source = 'session' and name !~ '^transaction_(isolation|read_only|deferrable)$'))
   where pg_catalog.pg_backend_pid() <> all ('{${[...knownPids]}}'::int[])) as found`;
 
-/** This is `discard all`, less the statements that pg has prepared and still counts on. */
 function resetTo(role: string, settings: Found["settings"]): string {
   const restored = settings.map((pair) => `pg_catalog.set_config(${pair.map(pg.escapeLiteral)}, false)`);
-  return `set session authorization default; set role ${role}; close all; unlisten *; discard temp; discard sequences;
-    select pg_catalog.pg_advisory_unlock_all(), (select 1 from pg_catalog.pg_prepared_statements where from_sql limit 1) as prepared;
-    reset all${restored.length > 0 ? `; select ${restored}` : ""}`;
+  return `set session authorization default; set role ${role}; call rowcall.reset_session()${
+    restored.length > 0 ? `; select ${restored}` : ""
+  }`;
+}
+
+function openingText({ begin, marks }: Opening): string {
+  const set = begin ? "set local" : "set";
+  return Object.entries(marks).reduce(
+    (text, [name, value]) => `${text}; ${set} ${name} = ${pg.escapeLiteral(value)}`,
+    begin ?? "",
+  );
 }
 
 /**
@@ -53,17 +69,27 @@ export class Sessions {
     if (!database.owned) database.pool.on("acquire", this.#onLoan);
   }
 
-  /** Runs the statements that begin a transaction. */
-  async begin(client: pg.ClientBase, statements: string): Promise<Session> {
-    const send = async (text: string, waitMs?: number): Promise<pg.QueryResult[]> =>
+  /** Whether a session can end and open again in one message, which the application's own set-up rules out. */
+  get canReopen(): boolean {
+    return greetingOf(this.#database.pool).length === 0;
+  }
+
+  async open(client: pg.ClientBase, opening: Opening): Promise<Session> {
+    const send = (text: string, waitMs?: number): Promise<pg.QueryResult[]> =>
       client.query({ text, types: OWN_TYPES, query_timeout: waitMs } as pg.QueryConfig) as never;
-    const found = await this.#beginAndLook(client, (text) => send(text + statements, WAIT_MS));
+    const open = openingText(opening);
+    const found = await this.#beginAndLook(client, (text) => send(text + open, WAIT_MS));
     const role = found ? pg.escapeIdentifier(found.role) : "to default";
+    const reset = resetTo(role, found?.settings ?? []);
+    // The reset must not be part of the next transaction, whose isolation level can be set only before any query.
+    const reopen = opening.begin ? `begin; ${reset}; commit; ${open}` : reset + open;
     return {
       ownRole: `set local role ${role}`,
-      end: async (statements, waitMs) => {
-        const results = await send(`${statements}; ${resetTo(role, found?.settings ?? [])}`, waitMs);
-        return !results.some(({ rows }) => rows[0]?.prepared) && this.#greet(client);
+      end: async (statements, { again, waitMs }) => {
+        const text = `${statements}; ${again ? reopen : reset}`;
+        // pg takes far longer over an object than over a string.
+        const results: pg.QueryResult[] = await (waitMs ? send(text, waitMs) : (client.query(text) as never));
+        return results.every(({ rows }) => rows[0]?.prepared == null) && (again || this.#greet(client));
       },
     };
   }

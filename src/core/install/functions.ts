@@ -37,12 +37,12 @@ export async function replaceFunctions(
   await run("set local check_function_bodies = off");
   for (const definition of functions.flatMap((file) => file.split(/(?<=\$\$;)\n\s*/))) {
     await run(definition).catch(async (error) => {
-      const name = /function rowcall\w*\.(\w+)/.exec(definition.replace(/^--.*/gm, ""))?.[1];
+      const name = /(?:function|procedure) rowcall\w*\.(\w+)/.exec(definition.replace(/^--.*/gm, ""))?.[1];
       const old = before.find((installed) => installed.name === name);
       if (codeOf(error) !== CANNOT_REPLACE || !old) throw error;
       await sql.rows("rollback to one; release one");
       // A view may still use it, so it cannot be dropped until that has been replaced too.
-      await run(`alter function ${old.signature} rename to ${name}_outdated`);
+      await run(`alter routine ${old.signature} rename to ${name}_outdated`);
       setAside.add(old.oid);
       await run(definition);
     });
@@ -51,7 +51,7 @@ export async function replaceFunctions(
 
   for (const { oid, version, signature } of await sql.rows<Installed>(LIST)) {
     const untouched = before.some((old) => old.oid === oid && old.version === version);
-    if (untouched || setAside.has(oid)) await run(`drop function ${signature}`);
+    if (untouched || setAside.has(oid)) await run(`drop routine ${signature}`);
   }
   return ran;
 }

@@ -25,7 +25,7 @@ export const missingParts = (sql: Sql): Promise<string[]> =>
       ...namesIn(RELEASE.migrations, TABLE),
       ...namesIn(RELEASE.views, /^create or replace view (rowcall\.\w+)/gm),
     ],
-    namesIn(RELEASE.functions, /^create or replace function (rowcall\w*\.\w+)/gm),
+    namesIn(RELEASE.functions, /^create or replace (?:function|procedure) (rowcall\w*\.\w+)/gm),
   );
 
 /** A dump of the schema alone has no rows, so a function also tells how many migrations have run. */

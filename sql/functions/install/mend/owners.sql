@@ -34,7 +34,7 @@ language sql stable as $$
       and (relkind in ('r', 'v', 'c') or relkind = 'S' and not exists (
         select from pg_depend where (classid, objid) = ('pg_class'::regclass, c.oid) and deptype in ('a', 'i')))
     union all
-    select 2, 'function', oid::regprocedure::text, proowner from pg_proc where pronamespace = any ((select rowcall.schemas())::oid[])
+    select 2, 'routine', oid::regprocedure::text, proowner from pg_proc where pronamespace = any ((select rowcall.schemas())::oid[])
   )
   select o.name, format('alter %s %s owner to %s', kind, o.name, wanted::regrole)
   from objects o, rowcall.owner(made) wanted where o.owner <> wanted and pg_has_role(o.owner, 'usage') order by stage

@@ -1,0 +1,124 @@
+import type pg from "pg";
+import { ignore, RowcallError } from "../common/errors.ts";
+import type { HandlerContext } from "../context.ts";
+import type { Loan } from "../database/database.ts";
+import type { Opening, Session } from "../database/session.ts";
+
+/** The handler did not run, or its transaction was rolled back through no fault of its own. It uses no attempt. */
+export class NotStarted extends Error {}
+
+const OPEN_TRIES = 3;
+const UNDO_MS = 5000;
+
+let sessions = 0;
+
+function openingOf({ handler, database }: HandlerContext, cause: string, name: string): Opening {
+  const marks = { "rowcall.cause": cause, application_name: name };
+  if (handler.transaction)
+    return { begin: handler.builtIn.readCommitted ? "begin isolation level read committed" : "begin", marks };
+  if (database.direct) return { begin: undefined, marks };
+  // The transaction is Rowcall's, and is idle only while the process is busy.
+  return { begin: "begin", marks: { ...marks, idle_in_transaction_session_timeout: "0" } };
+}
+
+/** Waiting behind other calls is part of being slow. Waiting for the pool after that is not. */
+async function borrow({ database, handler, health }: HandlerContext): Promise<Loan> {
+  await database.forHandlers.acquire(handler.name);
+  const wait = Object.assign(health.begin(), { error: "no connection in the pool has come free" });
+  try {
+    return await database.borrow();
+  } catch (error) {
+    database.forHandlers.release(handler.name);
+    throw error;
+  } finally {
+    health.end(wait);
+  }
+}
+
+/**
+ * A connection that a handler has, and whose writes have `cause`. Nothing that it does to the session outlasts its
+ * query or its transaction. The session's name lets a worker that takes over from a frozen one end it.
+ */
+export class Connection {
+  readonly cause: string;
+  readonly borrowedAt = performance.now();
+  /** Whether it has been opened again, and nothing has used it since. */
+  fresh = false;
+  readonly #context: HandlerContext;
+  readonly #loan: Loan;
+  readonly #name: string;
+  readonly #opening: Opening;
+  #session!: Session;
+
+  private constructor(context: HandlerContext, loan: Loan, cause: string) {
+    this.#context = context;
+    this.#loan = loan;
+    this.cause = cause;
+    this.#name = `rowcall handler ${context.registration.id}.${++sessions} ${context.workerId}`;
+    this.#opening = openingOf(context, cause, this.#name);
+  }
+
+  /** Throws NotStarted if it cannot. */
+  static async open(context: HandlerContext, cause: string): Promise<Connection> {
+    for (let tries = 1; ; tries++) {
+      let made: Connection | undefined;
+      try {
+        made = new Connection(context, await borrow(context), cause);
+        made.#session = await context.sessions.open(made.client, made.#opening);
+        return made;
+      } catch (error) {
+        if (made) made.#loan.discard();
+        made?.release();
+        // The server may have just closed an idle connection. A failure to connect is Rowcall's own error.
+        if (tries === OPEN_TRIES || error instanceof RowcallError)
+          throw new NotStarted("the handler's transaction could not begin", {
+            cause: made?.explain(error) ?? error,
+          });
+      }
+    }
+  }
+
+  get client(): pg.PoolClient {
+    return this.#loan.client;
+  }
+
+  get inTransaction(): boolean {
+    return this.#opening.begin !== undefined;
+  }
+
+  get ownRole(): string {
+    return this.#session.ownRole;
+  }
+
+  /** Runs statements that end in a commit. See Session for the options. */
+  async commit(statements: string, options: Parameters<Session["end"]>[1]): Promise<void> {
+    if (await this.#session.end(statements, options)) this.fresh = options.again === true;
+    else this.#loan.discard();
+  }
+
+  /** Rolls back any transaction, and resets the session. */
+  async undo(): Promise<void> {
+    await this.commit(this.inTransaction ? "rollback" : "", { waitMs: UNDO_MS }).catch(() => this.abandon());
+  }
+
+  /** For when a statement may still be running. Closing its connection would not stop it, nor free its locks. */
+  async abandon(): Promise<void> {
+    this.#loan.discard();
+    this.fresh = false;
+    await this.#context.sql
+      .rows(
+        "select pg_terminate_backend(pid) from pg_stat_activity where application_name = $1 and state = 'active'",
+        [this.#name],
+      )
+      .catch(ignore);
+  }
+
+  explain(error: unknown): unknown {
+    return this.#loan.explain(error);
+  }
+
+  release(): void {
+    this.#loan.release();
+    this.#context.database.forHandlers.release(this.#context.handler.name);
+  }
+}
