@@ -21,8 +21,8 @@ export const SCHEMA = readFileSync(new URL("schema.sql", import.meta.url), "utf8
 const DURABLE = { fsync: "on", full_page_writes: "on", max_wal_size: "256MB", autovacuum_naptime: "10s" };
 
 /** The classic mistake, `id > last_id`: a transaction that was running when the cursor moved is never looked at again. */
-const BROKEN_CURSOR = `create or replace function rowcall.unseen(stream bigint, seen pg_snapshot) returns setof rowcall.event
-  language sql stable as 'select * from rowcall.event e where e.stream = $1 and e.xid >= pg_snapshot_xmax(seen)'`;
+const BROKEN_CURSOR = `create or replace function rowcall.unseen(stream bigint, seen pg_snapshot, upto pg_snapshot) returns setof rowcall.event
+  language sql stable as 'select * from rowcall.event e where e.stream = $1 and e.xid >= pg_snapshot_xmax(seen) and pg_visible_in_snapshot(e.xid, upto)'`;
 
 /** The kinds of fault, or those of them with `only` in their name. */
 function faultsOf(stage, only) {

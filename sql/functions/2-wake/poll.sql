@@ -12,7 +12,7 @@ begin
       where h.id = any (handlers) and not h.paused and (
         c.upto is not null or c.backfill_xid is not null or c.replay_since is not null
         or c.stream <> rowcall.stream(c.table_id, rowcall.era())
-        or exists (select from rowcall.unseen(c.stream, c.seen) offset 0)
+        or exists (select from rowcall.unseen(c.stream, c.seen, pg_current_snapshot()) offset 0)
         or exists (select from rowcall.backfill b where b.handler_id = h.id and b.finished_at is null and b.error is null)
       )
     ),

@@ -1,64 +1,74 @@
--- Moves a handler's cursor past a page from rowcall.read and, in the same transaction, turns the page's
--- events into jobs. The arrays list the events job by job: the first sizes[1] are one job, and so on. Any left
--- over go to rowcall.hold, and so does each event whose key is busy.
+-- Moves handlers' cursors past their pages from rowcall.read and, in the same transaction, turns the pages' events
+-- into jobs. `pages` lists {fingerprint, from, to, sizes, events, packing}, and the arrays list the events page by page
+-- and job by job: the first sizes[1] are one job, and so on. Any of a page left over go to rowcall.hold, and so does each
+-- event whose key is busy.
 --
--- Returns the busy keys and each job's id, which is null if all its keys were busy. Returns null if another
--- worker moved the cursor first.
-create or replace function rowcall.dispatch(
-  handler int, fingerprint text, from_cursor text, to_cursor text, event_ids bigint[], keys bigint[], sizes int[], packing json
-) returns json
+-- Returns for each page the busy keys and each job's id, which is null if all its keys were busy, or else null if
+-- its cursor could not be moved.
+create or replace function rowcall.dispatch(pages json, event_ids bigint[], keys bigint[]) returns json
 language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
 set lock_timeout = '1s'
 as $$
 declare
-  old rowcall.cursor := from_cursor::rowcall.cursor;
-  new rowcall.cursor := to_cursor::rowcall.cursor;
+  page record;
+  handler int;
+  page_events bigint[];
+  page_keys bigint[];
   busy bigint[];
-  made bigint[] := '{}';
+  made bigint[];
+  all_made bigint[] := '{}';
+  answers json[] := '{}';
   job_id bigint;
   job_events bigint[];
   job_keys bigint[];
   size int;
-  first int := 1;
+  first int;
+  taken int := 0;
 begin
-  -- If a crash loses this commit, the page is just read again. No handler has started on it, since taking
-  -- a job from the queue is durable, and flushes everything before it.
-  perform set_config('synchronous_commit', 'off', true);
+  -- One that is locked must not hold up the others, which then each try alone.
+  if json_array_length(pages) > 1 then set local lock_timeout = '50ms'; end if;
 
-  -- This also takes the handler's lock.
-  update rowcall.cursor c
-  set stream = new.stream, floor_id = new.floor_id, seen = new.seen, upto = new.upto, after_id = new.after_id,
-    last_id = new.last_id, dense = new.dense, backfill_xid = new.backfill_xid, backfill_after = new.backfill_after,
-    replay_since = new.replay_since, replay_after = new.replay_after, replay_last = new.replay_last
-  from rowcall.handler h
-  where c.handler_id = handler and c::text = old::text
-    and h.id = handler and h.fingerprint = dispatch.fingerprint and not h.paused;
-  if not found then return null; end if;
-
-  busy := rowcall.busy_keys(handler, keys);
-  foreach size in array sizes loop
-    job_events := event_ids[first : first + size - 1];
-    job_keys := keys[first : first + size - 1];
-    first := first + size;
-    if busy <> '{}' then
-      select array_agg(e.id order by e.n), array_agg(e.key order by e.n) into job_events, job_keys
-      from unnest(job_events, job_keys) with ordinality e(id, key, n)
-      where e.key is null or e.key not in (select unnest(busy));
+  for page in
+    select * from json_to_recordset(pages) p(fingerprint text, "from" rowcall.cursor, "to" rowcall.cursor, sizes int[], events int, packing json)
+  loop
+    page_events := event_ids[taken + 1 : taken + page.events];
+    page_keys := keys[taken + 1 : taken + page.events];
+    taken := taken + page.events;
+    if not rowcall.move_cursor(page.fingerprint, page."from", page."to") then
+      answers := array_append(answers, null);
+      continue;
     end if;
-    insert into rowcall.job (handler_id, event_ids, keys, attempts)
-    select handler, job_events, job_keys, '{}' where job_events is not null
-    returning id into job_id;
-    made := made || job_id;
+
+    handler := (page."to").handler_id;
+    busy := rowcall.busy_keys(handler, page_keys);
+    made := '{}';
+    first := 1;
+    foreach size in array page.sizes loop
+      job_events := page_events[first : first + size - 1];
+      job_keys := page_keys[first : first + size - 1];
+      first := first + size;
+      if busy <> '{}' then
+        select array_agg(e.id order by e.n), array_agg(e.key order by e.n) into job_events, job_keys
+        from unnest(job_events, job_keys) with ordinality e(id, key, n)
+        where e.key is null or e.key not in (select unnest(busy));
+      end if;
+      insert into rowcall.job (handler_id, event_ids, keys, attempts)
+      select handler, job_events, job_keys, '{}' where job_events is not null
+      returning id into job_id;
+      made := made || job_id;
+    end loop;
+
+    if busy <> '{}' or first <= page.events then
+      perform rowcall.hold(handler, array_agg(e.id order by e.n), array_agg(e.key order by e.n), page.packing)
+      from unnest(page_events, page_keys) with ordinality e(id, key, n)
+      where e.n >= first or e.key in (select unnest(busy));
+    end if;
+    all_made := all_made || array_remove(made, null);
+    answers := answers || json_build_object('busy', busy, 'jobs', made::text[]);
   end loop;
+
   -- These go first, since the worker that asks for them next has their events in memory.
-  perform rowcall.enqueue(array_remove(made, null), 0);
-
-  if busy <> '{}' or first <= cardinality(event_ids) then
-    perform rowcall.hold(handler, array_agg(e.id order by e.n), array_agg(e.key order by e.n), packing)
-    from unnest(event_ids, keys) with ordinality e(id, key, n)
-    where e.n >= first or e.key in (select unnest(busy));
-  end if;
-
-  return json_build_object('busy', busy, 'jobs', made::text[]);
+  perform rowcall.enqueue(all_made, 0);
+  return to_json(answers);
 end $$;

@@ -2,15 +2,17 @@ import { Alarm, sleep } from "../common/time.ts";
 import type { WorkerContext } from "../context.ts";
 import { value } from "../database/database.ts";
 import { CONTROL_PAYLOAD } from "./channel.ts";
+import { Crowd } from "./crowd.ts";
 import { Doorbell } from "./doorbell.ts";
 import { listen } from "./listener.ts";
 
 export interface Wakeable {
+  queue: { quickestFetchMs: number };
   /** Something was written to this table. */
   onWrite(tableId: number): void;
   /** Another process changed something, such as pausing a handler. */
   onSignal(): void;
-  /** Looks for work. Resolves to a value that changes whenever an event is captured, and never rejects. */
+  /** Looks for work. Resolves to the id of the last event that was captured, and never rejects. */
   poll(): Promise<string | undefined>;
 }
 
@@ -18,9 +20,6 @@ export interface Wakeable {
 const BUSY_MS = 4;
 const SILENT_MS = 50;
 const DEAF_MS = 250;
-
-/** This many notifications within this time, from more than one writer, means that they queue to commit. */
-const CROWD = { notifications: 20, withinMs: 100 };
 
 /** Whether writers may be asked to notify. Postgres refuses to prepare a transaction that has notified. */
 export async function mayNotify({ sql, config: { notify }, logger }: WorkerContext): Promise<boolean> {
@@ -37,8 +36,8 @@ export async function keepWaking(context: WorkerContext, notify: boolean, worker
   const { config, logger, stopping } = context;
   const doorbell = new Doorbell(context);
   const alarm = new Alarm(stopping);
-  let [live, crowded] = [false, false];
-  let recent = { since: 0, count: 0, senders: new Set<number>() };
+  const crowd = new Crowd(() => worker.queue.quickestFetchMs);
+  let live = false;
 
   const heard = (payload: string | undefined, sender: number): void => {
     if (payload === CONTROL_PAYLOAD || payload === undefined) {
@@ -47,12 +46,7 @@ export async function keepWaking(context: WorkerContext, notify: boolean, worker
       return;
     }
     worker.onWrite(Number(payload));
-    const now = performance.now();
-    if (now - recent.since > CROWD.withinMs) recent = { since: now, count: 0, senders: new Set() };
-    recent.senders.add(sender);
-    if (++recent.count < CROWD.notifications || recent.senders.size === 1 || crowded) return;
-    crowded = true;
-    alarm.ring();
+    if (crowd.heard(sender)) alarm.ring();
   };
 
   const keepListening = async (): Promise<void> => {
@@ -76,16 +70,16 @@ export async function keepWaking(context: WorkerContext, notify: boolean, worker
     const pollMs = config.pollMs ?? 1000;
     let tip: string | undefined;
     for (let quietPolls = 0; !stopping.aborted; ) {
-      const wantsBell = notify && live && !crowded;
+      const wantsBell = notify && live && !crowd.present;
       if (!wantsBell) await doorbell.disarm();
       const armed = wantsBell && (await doorbell.arm());
 
       const previous = tip;
       tip = await worker.poll();
       quietPolls = tip === previous ? quietPolls + 1 : 0;
-      if (crowded && quietPolls >= 3) {
-        crowded = false;
-        continue;
+      if (crowd.present && tip !== undefined) {
+        crowd.polled(Number(tip));
+        if (!crowd.present) continue;
       }
       const backedOffMs = Math.min(
         BUSY_MS * 2 ** Math.max(0, quietPolls - 1),

@@ -2,12 +2,13 @@ import { MAX_TIMER_MS } from "../common/check.ts";
 import { Alarm, sleep } from "../common/time.ts";
 import { type HandlerContext, QUERY_MS } from "../context.ts";
 import type { Wait } from "../database/health.ts";
-import { Cursor, type Page } from "./cursor.ts";
+import { type Company, Cursor } from "./cursor.ts";
 import { isWanted } from "./filter.ts";
 import { MAX_JOB_SIZE, PACKED_TO_WAIT } from "./job-size.ts";
 import { type Key, keysBy } from "./key.ts";
 import { type Item, pack, toItems } from "./pack.ts";
 import { type Fillable, Prober, restAfter } from "./prober.ts";
+import type { Page } from "./read.ts";
 import { toTimerChanges } from "./timers.ts";
 
 /** Where work can come from: new events, or jobs that exist already, such as retries. */
@@ -56,10 +57,10 @@ export class Dispatcher {
   #lastKeys: { has(key: Key): boolean } = new Set();
   readonly #jobEnded = new Alarm();
 
-  constructor(context: HandlerContext, slots: Fillable) {
+  constructor(context: HandlerContext, slots: Fillable, company: Company) {
     this.#context = context;
     this.#slots = slots;
-    this.#cursor = new Cursor(context);
+    this.#cursor = new Cursor(context, company);
     this.#prober = new Prober(context, slots);
   }
 

@@ -134,6 +134,7 @@ export class Runner {
   readonly #fetches: ((flags: string[]) => void)[] = [];
   readonly #flags: string[][] = [];
   #current: { requests: readonly Request[]; unanswered: number; error?: unknown; end(): void } | undefined;
+  #started = 0;
   #stopping = false;
 
   /** `onStopping` is called once, whether it was asked to stop or gave up by itself. */
@@ -182,8 +183,9 @@ export class Runner {
     this.id = this.#workerPool.id;
   }
 
-  /** Makes a fetch for each job that is asked for, and resolves when all are answered. Only one call may be under way. */
-  async fetch(requests: readonly Request[]): Promise<void> {
+  /** Makes a fetch for each job that is asked for, and resolves to how many started. Only one call may be under way. */
+  async fetch(requests: readonly Request[]): Promise<number> {
+    const startedBefore = this.#started;
     for (const { handlerId, count } of requests) {
       this.#flags.push(...Array(count).fill(this.#tasks.filter((task) => task !== taskOf(handlerId))));
     }
@@ -196,6 +198,7 @@ export class Runner {
       : new Error("the queue did not answer");
     this.#current = undefined;
     if (error) throw error;
+    return this.#started - startedBefore;
   }
 
   /** Resolves when its jobs have ended. */
@@ -226,6 +229,7 @@ export class Runner {
       const jobId = String((payload as { job?: string } | null)?.job);
       const run = request.run({ jobId, queueId: job.id, runner: this.id, firstRun: job.attempts === 1 });
       this.#running.add(run);
+      this.#started++;
       this.#answered(1);
       return run.finally(() => this.#running.delete(run));
     };

@@ -13,6 +13,8 @@ const MAX_CONCURRENCY = 10_000;
  * workers free whatever is locked by a runner that no heartbeat lists, so a new one waits until it is listed.
  */
 export class Queue {
+  /** About the least that a recent fetch took to lock a job, which includes a durable commit. */
+  quickestFetchMs = Infinity;
   readonly #sql: Database;
   readonly #start: () => Runner;
   readonly #onChange: () => void;
@@ -86,10 +88,12 @@ export class Queue {
     this.#next = undefined;
     if (!this.#newest?.listed) return;
     const { runner } = this.#newest;
-    await runner.fetch(requests).catch((error) => {
+    const sentAt = performance.now();
+    const started = await runner.fetch(requests).catch((error) => {
       this.#retire(runner);
       throw error;
     });
+    if (started > 0) this.quickestFetchMs = Math.min(performance.now() - sentAt, this.quickestFetchMs * 1.01);
   }
 
   #retire(runner: Runner): void {

@@ -1,8 +1,8 @@
 import { type EventColumns, readEvents, restOf } from "../1-capture/event.ts";
-import { PAGE_BYTES } from "../3-dispatch/cursor.ts";
 import type { Packing } from "../3-dispatch/job-size.ts";
 import type { Key } from "../3-dispatch/key.ts";
 import type { Dispatched, Item } from "../3-dispatch/pack.ts";
+import { PAGE_BYTES } from "../3-dispatch/read.ts";
 import type { Delivery } from "../4-queue/graphile.ts";
 import { codeOf } from "../common/errors.ts";
 import type { HandlerContext } from "../context.ts";

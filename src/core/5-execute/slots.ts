@@ -1,11 +1,13 @@
 import pLimit from "p-limit";
 import { sizeOf } from "../1-capture/event.ts";
 import { Brake, type Probe } from "../3-dispatch/brake.ts";
+import type { Company } from "../3-dispatch/cursor.ts";
 import { Dispatcher } from "../3-dispatch/dispatcher.ts";
 import { JobSize, PACKED_ALONE, PACKED_TO_WAIT, type Packing } from "../3-dispatch/job-size.ts";
 import type { Dispatched } from "../3-dispatch/pack.ts";
 import type { Delivery } from "../4-queue/graphile.ts";
 import type { Queue } from "../4-queue/queue.ts";
+import { within } from "../common/time.ts";
 import type { HandlerContext } from "../context.ts";
 import { claimJob } from "./claim.ts";
 import type { HookRunner } from "./hooks.ts";
@@ -13,6 +15,7 @@ import { Job } from "./job.ts";
 
 /** No more is started while a handler's running jobs have this much row text. */
 const MAX_BYTES_IN_FLIGHT = 16 * 1024 * 1024;
+const YIELD_TO_FETCH_MS = 20;
 
 /** One handler in one worker. It has a slot for each job that its `concurrency` allows, and a dispatcher to fill them. */
 export class Slots {
@@ -32,7 +35,12 @@ export class Slots {
   #open = false;
 
   /** `onBrake` is called when the brake goes on or off. */
-  constructor(context: HandlerContext, queue: Queue, hooks: HookRunner | undefined, onBrake: () => void) {
+  constructor(
+    context: HandlerContext,
+    { queue, company }: { queue: Queue; company: Company },
+    hooks: HookRunner | undefined,
+    onBrake: () => void,
+  ) {
     this.context = context;
     this.#queue = queue;
     this.jobSize = new JobSize(context.handler.batchSize);
@@ -42,7 +50,7 @@ export class Slots {
       this.dispatcher.wake("queue", "log");
       onBrake();
     });
-    this.dispatcher = new Dispatcher(context, this);
+    this.dispatcher = new Dispatcher(context, this, company);
   }
 
   /** False while the handler is paused or replaced, or the worker is stopping. Each job then ends after its current call. */
@@ -80,6 +88,8 @@ export class Slots {
     // Slots that the dispatcher is about to fill are no reason to split the events that this frees.
     const packing = (): Packing =>
       this.brake.on ? PACKED_TO_WAIT : this.jobSize.packing(this.dispatcher.quiet ? this.free + 1 : 1);
+    // Other handlers' jobs that are on their way get the connections first.
+    await within(YIELD_TO_FETCH_MS, this.#queue.answered());
     if (await this.#oneAtATime(() => settle(packing()))) this.dispatcher.wake("queue");
   }
 

@@ -2,6 +2,7 @@ import { randomBytes } from "node:crypto";
 import { once, setMaxListeners } from "node:events";
 import { Shapes } from "../1-capture/shape.ts";
 import { keepWaking, mayNotify } from "../2-wake/wakeups.ts";
+import { type Company, companyOn } from "../3-dispatch/cursor.ts";
 import { Queue } from "../4-queue/queue.ts";
 import { HookRunner } from "../5-execute/hooks.ts";
 import { Slots } from "../5-execute/slots.ts";
@@ -62,6 +63,7 @@ export class WorkerCore {
     this.queue = new Queue(sql, handlers, () => this.#heartbeat.alarm.ring());
     this.#hooks = config.hooks && new HookRunner(config.hooks, logger);
     const share = sharesOf(sql);
+    const companies = new Map(handlers.map(({ registration }) => [registration.tableId, companyOn(sql)]));
     this.handlers = handlers.map(
       (one) =>
         new Slots(
@@ -72,7 +74,7 @@ export class WorkerCore {
             health: new Health(outages),
             logger: logger.child({ handler: one.handler.name }),
           },
-          this.queue,
+          { queue: this.queue, company: companies.get(one.registration.tableId) as Company },
           this.#hooks,
           () => this.#heartbeat.alarm.ring(),
         ),

@@ -1,5 +1,5 @@
 -- Opens a cursor's next window, if there is anything to read. After a restore it first finishes each
--- older era, in which every transaction has ended, and then begins the next era from nothing.
+-- older era, and then begins the next era from nothing.
 create or replace function rowcall.next_window(c rowcall.cursor) returns rowcall.cursor
 language plpgsql stable as $$
 declare
@@ -7,7 +7,7 @@ declare
   next record;
 begin
   while c.stream <> live loop
-    c := rowcall.open_window(c, '9223372036854775807:9223372036854775807:');
+    c := rowcall.open_window(c, rowcall.horizon(c));
     if c.upto is not null then return c; end if;
 
     select e.stream, e.id into next from rowcall.event e

@@ -7,12 +7,14 @@
 --
 -- Returns the events, and then one row with only `state`. An op, time or shape that equals the one before
 -- it is sent as null. Key 0 stands for the whole table: nothing is read while it is busy, and for an ordered
--- handler a truncate takes it, after waiting for all earlier events. With `at`, a truncate only calls timers off.
+-- handler a truncate takes it, after waiting for all earlier events.
 --
 -- `ahead_of` reads on from a cursor that is about to be stored, instead of from the stored one. The order's
--- columns are looked up only for a page that has another shape than `known_shape`.
+-- columns are looked up only for a page that has another shape than `known_shape`. `others` are handlers that
+-- want their next page too, and get this one if they are level: see rowcall.level_with.
 create or replace function rowcall.read(
-  handler int, fingerprint text, max_events int, max_bytes int, ahead_of text, known_shape text default null
+  handler int, fingerprint text, max_events int, max_bytes int, ahead_of text, known_shape text default null,
+  others text[] default '{}'
 )
 returns table (
   id bigint, op "char", at bigint, shape text, row_text text, old_text text, origin text, cause text, caused_by text, context text,
@@ -36,6 +38,8 @@ declare
   more boolean := false;
   other_shape boolean := false;
   must_wait boolean := false;
+  moves boolean;
+  level json[];
 begin
   select
     coalesce(ahead_of::rowcall.cursor, cur) as cursor,
@@ -43,8 +47,7 @@ begin
       as stop_at_truncate,
     exists (select from rowcall.backfill b where b.handler_id = h.id and b.finished_at is null and b.error is null)
       as backfilling,
-    (h.definition->'order' = '"table"' or rowcall.wanted_ops(h) ? 'truncate') and h.definition->>'waits' is distinct from 'at'
-      as uses_key_0,
+    rowcall.uses_key_0(h) as uses_key_0,
     h.kept_for
   into info
   from rowcall.handler h join rowcall.cursor cur on cur.handler_id = h.id
@@ -108,10 +111,17 @@ begin
     end if;
   end if;
 
+  -- An empty look is not worth a write, unless it ended a phase or an era.
+  moves := n > 0 or (phase is not null and not more) or c.stream <> (info.cursor).stream;
+  if others <> '{}' and not info.uses_key_0 and not info.backfilling and (info.cursor).backfill_xid is null
+    and (info.cursor).replay_since is null and (info.cursor).stream = rowcall.stream((info.cursor).table_id, rowcall.era())
+  then
+    level := rowcall.level_with(info.cursor, case when moves then c end, others, other_shape);
+  end if;
+
   return query select null::bigint, null::"char", null::bigint, null, null, null, null, null, null, null, json_build_object(
     'from', (info.cursor)::text,
-    -- An empty look is not worth a write, unless it ended a phase or an era.
-    'to', case when n > 0 or (phase is not null and not more) or c.stream <> (info.cursor).stream then c::text end,
+    'to', case when moves then c::text end,
     -- False only if this page ends at a snapshot taken just now.
     'more', more or ahead_of is not null or c.backfill_xid is not null or phase in ('replay', 'backfill') or (info.cursor).upto is not null
       or (info.cursor).stream <> rowcall.stream(c.table_id, rowcall.era()),
@@ -120,6 +130,7 @@ begin
     'nowMs', rowcall.epoch_ms(now()),
     'backfilling', info.backfilling,
     'orderColumns', case when other_shape then rowcall.order_columns(handler) end,
-    'keptFor', array_remove(array[info.kept_for], null)
+    'keptFor', array_remove(array[info.kept_for], null),
+    'level', level
   );
 end $$;

@@ -1,7 +1,7 @@
 -- Every event that a cursor has yet to read, in no order.
 create or replace function rowcall.unread(c rowcall.cursor) returns setof rowcall.event
 language sql stable as $$
-  select e.* from rowcall.unseen(c.stream, c.seen) e where rowcall.is_unread(c, e.stream, e.xid, e.id)
+  select e.* from rowcall.unseen(c.stream, c.seen, rowcall.horizon(c)) e where rowcall.is_unread(c, e.stream, e.xid, e.id)
   union all
   select e.* from rowcall.event e
   where c.stream <> rowcall.stream(c.table_id, rowcall.era())

@@ -1,8 +1,8 @@
 -- The first events of one phase of a cursor, in order. Only one branch runs, and each fits just one index.
 create or replace function rowcall.upcoming(c rowcall.cursor, phase text, size int) returns setof rowcall.event
 language sql stable as $$
-  (select * from rowcall.unseen(c.stream, c.seen) e
-    where phase = 'window' and not c.dense and e.id + 0 > c.after_id and pg_visible_in_snapshot(e.xid, c.upto)
+  (select * from rowcall.unseen(c.stream, c.seen, c.upto) e
+    where phase = 'window' and not c.dense and e.id + 0 > c.after_id
     order by e.id + 0 limit size)
   union all
   (select * from rowcall.event e

@@ -4,7 +4,7 @@ language sql stable as $$
   select case
     when c.replay_since is not null then null
     when c.upto is null and c.stream = rowcall.stream(c.table_id, rowcall.era())
-      and not exists (select from rowcall.unseen(c.stream, c.seen) offset 0) then rowcall.epoch_ms(now())
+      and not exists (select from rowcall.unseen(c.stream, c.seen, pg_current_snapshot()) offset 0) then rowcall.epoch_ms(now())
     else (select read_to_ms from rowcall.alarm where handler_id = handler) end
   from rowcall.cursor c where c.handler_id = handler
 $$;

@@ -19,7 +19,8 @@ declare
   c record;
   latest bigint;
 begin
-  if rowcall.dispatch(handler, fingerprint, from_cursor, to_cursor, event_ids, keys, '{}', packing) is null then return null; end if;
+  if not rowcall.move_cursor(fingerprint, from_cursor::rowcall.cursor, to_cursor::rowcall.cursor) then return null; end if;
+  if event_ids <> '{}' then perform rowcall.hold(handler, event_ids, keys, packing); end if;
 
   for c in
     select * from json_to_recordset(changes)

@@ -1,0 +1,126 @@
+// Cost must follow the work done. These count what Postgres does, since time is too noisy to test.
+import pg from "pg";
+import { expect, onTestFinished, test } from "vitest";
+import { install, startWorker } from "../../src/index.ts";
+import { database, gate, ownCluster, range, recorder, sorted, T, until } from "../support/database.ts";
+
+const BACKLOG = 30_000;
+const fill = (from) => `insert into t select generate_series(${from}, ${from + BACKLOG - 1})`;
+
+/** The entries of the log's indexes that have been read. A session reports them when it ends, at the latest. */
+async function entriesRead(db, worker) {
+  await worker.stop();
+  const sessions = `select from pg_stat_activity where datname = current_database() and application_name like 'rowcall%'`;
+  await until(async () => (await db.sql(sessions)).length === 0);
+  return until(() =>
+    db.value(
+      "select sum(idx_tup_read)::int from pg_stat_all_indexes where relid = 'rowcall.event'::regclass",
+    ),
+  );
+}
+
+test.each([
+  ["before the cursor last moved", true],
+  ["since", false],
+])("rows that an open transaction wrote %s are not read", async (_, moves) => {
+  const db = await database(`${T}; create table quiet (id int primary key)`);
+  const busy = range(3).map((n) => recorder({ name: `busy${n}` }));
+  const quiet = recorder({ name: "quiet", table: "public.quiet" });
+  const worker = await db.start([...busy, quiet].map(({ handler }) => handler));
+  const open = await db.connect();
+  await open.query(`begin; ${fill(100)}`);
+  for (const id of range(10)) {
+    await db.sql(`insert into quiet values (${id}); ${moves ? `insert into t values (${id})` : ""}`);
+    await worker.idle();
+  }
+  expect([quiet.ids(), busy[2].ids()]).toEqual([range(10), moves ? range(10) : []]);
+  expect(await db.status("busy1")).toMatchObject({ pending: 0 });
+  expect(await entriesRead(db, worker)).toBeLessThan(1000);
+});
+
+test("paging a window reads neither the backlog behind it, nor its own events for each page", async () => {
+  const db = await database();
+  const [started, backlogged, finished] = [gate(), gate(), gate()];
+  const WINDOW = 200;
+  const { handler, ids } = recorder({
+    concurrency: 1,
+    // A slow handler has small pages.
+    rateLimit: { limit: 100 },
+    async handle({ row }) {
+      started.open();
+      await backlogged.opened;
+      if (row.id === WINDOW / 2) finished.open();
+    },
+  });
+  await install({ ...db.config, handlers: [handler] });
+  await db.sql(`insert into t select generate_series(1, ${WINDOW})`);
+  const worker = await db.start(handler);
+  await started.opened;
+  await db.sql(fill(1000));
+  backlogged.open();
+  await finished.opened;
+  expect(await entriesRead(db, worker)).toBeLessThan(3 * WINDOW);
+  expect(ids().length).toBeLessThan(WINDOW);
+});
+
+test.each([
+  ["insert into t values (ID)", { on: ["delete"] }],
+  ["update t set v = ID where id = 0", { on: ["update"], columns: ["id"] }],
+])("after `%s`, 19 handlers that do not want it add no write transaction", async (statement, others) => {
+  // Transaction ids belong to the whole server.
+  const cluster = await ownCluster({ autovacuum: "off" });
+  const db = await database(`${T}; insert into t values (0)`, { cluster });
+  const wanting = recorder({ on: ["insert", "update"] });
+  const rest = range(19).map((n) => recorder({ name: `other${n}`, ...others }));
+  const worker = await db.start(
+    [...rest, wanting].map(({ handler }) => handler),
+    { leaseMs: 600_000, pollMs: 60_000 },
+  );
+  await db.listening();
+  const nextXid = () => db.value("select pg_snapshot_xmax(pg_current_snapshot())::text::int");
+  const before = await nextXid();
+  for (const id of range(20)) {
+    await db.sql(statement.replace("ID", id));
+    await until(
+      async () => wanting.events.length === id && !(await db.value("select true from rowcall.job")),
+    );
+  }
+  // The write, the dispatch, and the job's fetch, settling and completion.
+  expect(((await nextXid()) - before) / 20).toBeLessThan(6);
+  await worker.idle();
+  expect(rest.flatMap(({ events }) => events)).toEqual([]);
+  expect(await db.status("other7")).toMatchObject({ pending: 0 });
+});
+
+test.each([false, true])(
+  "a backlog's insert takes two round trips, with transaction: %s",
+  async (transaction) => {
+    const db = await database(`${T}; create table copy (id int)`);
+    const pool = new pg.Pool({ connectionString: db.url }).on("error", () => {});
+    onTestFinished(() => pool.end());
+    let queries = 0;
+    const counted = new WeakSet();
+    pool.on("acquire", (client) => {
+      if (counted.has(client)) return;
+      const send = client.query.bind(client);
+      counted.add(client);
+      client.query = (...given) => {
+        queries++;
+        return send(...given);
+      };
+    });
+    const { handler } = recorder({
+      transaction,
+      concurrency: 1,
+      handle: ({ row }, { db }) => db.query("insert into public.copy values ($1)", [row.id]),
+    });
+    const worker = await startWorker({ pool, logger: db.config.logger, handlers: [handler] });
+    onTestFinished(() => worker.stop());
+    queries = 0;
+    await db.sql("insert into t select generate_series(1, 1000)");
+    await worker.idle();
+    expect(sorted(await db.column("select id from copy"))).toEqual(range(1000));
+    expect(queries / 1000).toBeGreaterThanOrEqual(2);
+    expect(queries / 1000).toBeLessThan(2.8);
+  },
+);
