@@ -153,6 +153,25 @@ create table rowcall.step (
   primary key (handler_id, event_id, name)
 );
 
+-- What is in a range of the index event_by_xid. These only spare scans, so any may be deleted. See rowcall.summarize.
+create table rowcall.summary (
+  stream bigint not null,
+  era bigint not null,        -- in which it was made
+  after_xid xid8 not null,    -- the range begins after this place,
+  after_id bigint not null,
+  last_xid xid8 not null,     --   and ends with this event
+  last_id bigint not null,
+  events int not null,
+  min_id bigint not null,
+  max_id bigint not null,
+  ops "char"[] not null,      -- each operation that it has,
+  op_counts int[] not null,   --   how often,
+  op_min_ids bigint[] not null,  -- and its lowest id
+  key_hashes int[] not null,  -- of each part of the primary key, in each row and old row
+  primary key (stream, era, last_xid, last_id)
+);
+alter table rowcall.summary alter key_hashes set storage external;
+
 -- writers wait
 --
 -- A writer locks its table and then the log, and the install goes on to replace that table's triggers. Were the log

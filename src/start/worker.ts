@@ -13,6 +13,7 @@ import { tablesOf } from "../core/install/registry.ts";
 import { type Config, checkConfig } from "../project/config.ts";
 import { checkExposure } from "../servers/admin/guard.ts";
 import { adminRoutes } from "../servers/admin/routes.ts";
+import { keepSummarizing } from "../servers/admin/summaries.ts";
 import { type Serving, serve } from "../servers/http/serve.ts";
 import { receiveWebhooks } from "../servers/webhooks.ts";
 import { providersOf } from "../sources/engine/provider.ts";
@@ -116,6 +117,7 @@ export async function launch(options: WorkerOptions, caller: string, live: boole
         core.context.outages.report,
       );
       logger.info(`The dashboard is at ${await serveAlongside(core, serving)}`);
+      core.alongside(keepSummarizing(core.context));
     }
     for (const { name, definition, builtIn } of loaded) {
       const table = tablesOf(handlers.flatMap(([, one]) => (one.name === name ? one : [])));

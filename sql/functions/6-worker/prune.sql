@@ -29,6 +29,10 @@ begin
     except select event_id from rowcall.dead_letter where event_id > after_id and event_id <= (select max(id) from batch)
   ), events as (
     delete from rowcall.event where table_id = watched and id = any (array(select id from unneeded))
+  ), summaries as (
+    delete from rowcall.summary
+    where stream >= rowcall.stream(watched, 0) and stream < rowcall.stream(watched + 1, 0)
+      and min_id <= (select max(id) from unneeded) and max_id >= (select min(id) from unneeded)
   ), timers as (
     -- Left in the log, the events of timers would be looked at again each time. rowcall.fire puts them back.
     update rowcall.timer t set pruned_event = (select to_jsonb(e) from rowcall.event e where e.table_id = watched and e.id = t.event_id)

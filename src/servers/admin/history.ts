@@ -45,24 +45,19 @@ export function readHistory(
     await sql.rows(`set local statement_timeout = '30s'; set local jit = off; set local timezone = 'UTC';
       set local bytea_output = 'hex'`);
     const { name: table } = await findRelation(sql, written, "The lookup failed");
-    const [watched] = await sql.rows<{ id: number; keyFirst: string | null }>(
-      `select id, substring(rowcall.shape(null::${table}) from '^\\[\\["(?:[^"\\\\]|\\\\.)*",\\d+,1\\]') as "keyFirst" from rowcall.watched_table where name = $1`,
-      [table],
-    );
+    const [watched] = await sql.rows<{ id: number }>("select id from rowcall.watched_table where name = $1", [
+      table,
+    ]);
     if (!watched)
       throw new RowcallError("no_such_table", `No handler watches ${table}, so its changes are not logged.`);
     const fields = await keyFields(sql, table, key);
 
-    // The log has no index by key, which every write would pay for. Most tables have their key first, and
-    // then a comparison of a few bytes rules an event out.
-    const hasKey = (column: string): string =>
-      `((starts_with(e.${column}, '(' || $4 || ',') or e.${column} = '(' || $4 || ')' or not coalesce(starts_with(e.shape, $3), false))
-        and ${fields.map((_, at) => `rowcall.has_key_part(e.${column}, e.shape, ${at + 1}, $${at + 4})`).join(" and ")})`;
     const rows = await sql.rows<EventColumns>(
-      `select ${SHOWN_COLUMNS}, (select name from rowcall.watched_table where id = $1) from rowcall.event e
-       where e.table_id = $1 and ($2::bigint is null or e.id < $2) and (${hasKey("row_text")} or e.old_text is not null and ${hasKey("old_text")})
-       order by e.id + 0 desc limit ${PAGE + 1}`,
-      [watched.id, before, watched.keyFirst, ...fields],
+      `select ${SHOWN_COLUMNS}, (select name from rowcall.watched_table where id = $1)
+       from unnest(rowcall.row_events($1, $2, $3, ${PAGE + 1})) found(id),
+         lateral (select * from rowcall.event e where e.table_id = $1 and e.id = found.id offset 0) e
+       order by e.id desc`,
+      [watched.id, fields, before],
       { rowMode: "array" },
     );
     return {

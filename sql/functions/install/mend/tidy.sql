@@ -3,6 +3,7 @@ create or replace function rowcall.tidy() returns void
 language sql as $$
   delete from rowcall.handler where table_id not in (select id from rowcall.watched_table);
   delete from rowcall.event where table_id not in (select id from rowcall.watched_table);
+  delete from rowcall.summary;
   delete from rowcall.gap where table_id not in (select id from rowcall.watched_table);
   delete from rowcall.cursor where handler_id not in (select id from rowcall.handler);
   delete from rowcall.backfill where handler_id not in (select id from rowcall.handler);
