@@ -9,7 +9,7 @@ as $$
     total.pending,
     in_jobs.retrying + held.retrying,
     (select count(*) from rowcall.dead_letter d where d.handler_id = h.id),
-    (select count(*) from rowcall.timer w where w.handler_id = h.id and w.due_ms >= rowcall.epoch_ms(statement_timestamp())),
+    (select count(*) from rowcall.timer w where w.handler_id = h.id and w.due_ms >= clock.ms),
     case
       when h.kept_for is not null then (select count(*) from rowcall.job j where j.handler_id = h.id and j.run_at = 'infinity')
       -- Older code stands in on the other tables, and does not have this one.
@@ -24,11 +24,9 @@ as $$
       case when h.definition ? 'waits' then rowcall.due_since(h) end
     )), 0)
   from rowcall.cursor c,
-  lateral (select rowcall.ops(h) as ops, case when rowcall.workers(h) = 0 then h.left_out_at end as until offset 0) wanted,
-  lateral (
-    select count(*), min(e.id) as first from rowcall.unread(c) e
-    where (e.op not in ('i', 'u', 'd', 't') or e.op = any (wanted.ops)) and (wanted.until is null or e.at <= wanted.until)
-  ) unread,
+  -- Worked out here, or it may be for each timer.
+  (select rowcall.epoch_ms(statement_timestamp()) as ms offset 0) clock,
+  rowcall.count_unread(c, rowcall.ops(h), case when rowcall.workers(h) = 0 then h.left_out_at end) unread(count, first),
   lateral (
     select count(e.id), min(e.id) as first, count(e.id) filter (where e.attempts > 0) as retrying
     from rowcall.job j, unnest(j.event_ids[j.done + 1:], j.attempts[j.done + 1:]) e(id, attempts) where j.handler_id = h.id
@@ -37,7 +35,7 @@ as $$
     select count(*), min(w.event_id) as first, count(*) filter (where w.attempts > 0) as retrying
     from rowcall.held w where w.handler_id = h.id and w.key is not null
   ) held,
-  lateral (select count(*) from rowcall.timer w where w.handler_id = h.id and w.due_ms < rowcall.epoch_ms(statement_timestamp())) due,
+  lateral (select count(*) from rowcall.timer w where w.handler_id = h.id and w.due_ms < clock.ms) due,
   lateral (select unread.count + in_jobs.count + held.count + due.count as pending) total
   where c.handler_id = h.id
 $$;
