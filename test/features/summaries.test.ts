@@ -39,7 +39,7 @@ async function logging({ schema = T, ...options } = {}) {
     return { answer: answer.rows[0][0], read: Number(rows.rows[0][0]) };
   }
   const found = (fields, before = null, most = 31) =>
-    db.value("select rowcall.row_events(1, $1, $2, $3)", [fields, before, most]);
+    db.value("select array(select rowcall.row_events(1, $1, $2, $3))", [fields, before, most]);
   /** For a key that is the first column. */
   const scanned = (key, before = null, most = 31) =>
     db.column(
@@ -71,7 +71,7 @@ test("workers with a dashboard summarize a new pile once, and then its count and
   expect((await call("/api/history?table=t&key=7777")).json().changes).toMatchObject([{ key: "7777" }]);
   for (const query of [
     "select pending from rowcall.status",
-    "select rowcall.row_events(1, '{7777}', null, 31)",
+    "select array(select rowcall.row_events(1, '{7777}', null, 31))",
   ])
     expect((await cost(query)).read).toBeLessThan(2 * SIZE);
   expect(db.logs.filter(({ level }) => level > 30)).toEqual([]);
@@ -156,7 +156,9 @@ test("a row that changes all the time is paged from its newest changes, without 
   await summarize();
   for (const before of [null, 15_000, 3000, 7])
     expect(await found([7], before)).toEqual(await scanned(7, before));
-  expect((await cost("select rowcall.row_events(1, '{7}', null, 31)")).read).toBeLessThan(6 * SIZE);
+  expect((await cost("select array(select rowcall.row_events(1, '{7}', null, 31))")).read).toBeLessThan(
+    6 * SIZE,
+  );
 });
 
 test("a key is found in any column, however it is quoted, and by its rarer part", async () => {
@@ -175,7 +177,9 @@ test("a key is found in any column, however it is quoted, and by its rarer part"
     expect(await found([await field(a)])).toHaveLength(5);
     expect(await found([await field(a), await field(`${a}a,b`)])).toHaveLength(1);
   }
-  const { answer, read } = await cost("select rowcall.row_events(1, '{tenant,3333}', null, 31)");
+  const { answer, read } = await cost(
+    "select array(select rowcall.row_events(1, '{tenant,3333}', null, 31))",
+  );
   expect(answer).toHaveLength(1);
   expect(read).toBeLessThan(2 * SIZE);
 });

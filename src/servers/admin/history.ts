@@ -54,7 +54,7 @@ export function readHistory(
 
     const rows = await sql.rows<EventColumns>(
       `select ${SHOWN_COLUMNS}, (select name from rowcall.watched_table where id = $1)
-       from unnest(rowcall.row_events($1, $2, $3, ${PAGE + 1})) found(id),
+       from rowcall.row_events($1, $2, $3, ${PAGE + 1}) found(id),
          lateral (select * from rowcall.event e where e.table_id = $1 and e.id = found.id offset 0) e
        order by e.id desc`,
       [watched.id, fields, before],

@@ -1,7 +1,7 @@
 -- The ids of the newest `most` events of a table, before an id if one is given, whose row or old row has a primary key
 -- that begins with these fields. The log has no index by key, which every write would pay for. So this scans what no
 -- summary covers, and then, newest first, the summaries that have the key's hashes, until older ones cannot matter.
-create or replace function rowcall.row_events(watched int, fields text[], before_id bigint, most int) returns bigint[]
+create or replace function rowcall.row_events(watched int, fields text[], before_id bigint, most int) returns setof bigint
 language plpgsql stable
 set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
 as $$
@@ -42,5 +42,5 @@ begin
       end
       order by 1 desc limit most);
   end loop;
-  return ids;
+  return query select unnest(ids);
 end $$;
