@@ -1,18 +1,25 @@
--- Undoes whatever a handler has done to its session. This is `discard all`, less the role, which the caller must reset
--- to get here, and less prepared statements, since pg counts on its own. `prepared` is null unless there are others.
+-- Undoes whatever a handler has done to its session. This is `discard all`, less the statements that pg has prepared
+-- and still counts on, and less the cached plans.
 --
--- It runs after each call, so it is a procedure, which needs no plan, and it assigns where `perform` would start a query.
-create or replace procedure rowcall.reset_session(inout prepared boolean default null)
+-- It runs after each call, so it is a procedure with no arguments, which Postgres calls with the least work, and it
+-- assigns where `perform` would start a query.
+create or replace procedure rowcall.reset_session()
 language plpgsql as $$
 declare
   ignored text;
+  prepared text;
 begin
+  set session authorization default;
+  set role to default;
   reset all;
   execute 'close all';
   unlisten *;
   discard temp;
   discard sequences;
   ignored := pg_advisory_unlock_all();
-  perform from pg_prepared_statement() where from_sql;
-  prepared := nullif(found, false);
+  loop
+    select name into prepared from pg_prepared_statement() where from_sql;
+    exit when not found;
+    execute format('deallocate %I', prepared);
+  end loop;
 end $$;

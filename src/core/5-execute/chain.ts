@@ -35,9 +35,7 @@ export class Chain {
     this.#streak = this.#justEnded ? this.#streak + 1 : 0;
     this.#justEnded = false;
     this.#kept = undefined;
-    if (!kept) return Connection.open(this.#context, cause);
-    kept.fresh = false;
-    return kept;
+    return kept ?? Connection.open(this.#context, cause);
   }
 
   /** Whether this connection should be opened again as it ends. */
@@ -51,7 +49,7 @@ export class Chain {
 
   giveBack(connection: Connection): void {
     this.#break();
-    if (connection.fresh) this.#kept = connection;
+    if (connection.reopened) this.#kept = connection;
     else connection.release();
     this.#justEnded = true;
     // From within a promise's callback, this runs once no such callback is left.

@@ -42,13 +42,13 @@ async function borrow({ database, handler, health }: HandlerContext): Promise<Lo
 export class Connection {
   readonly cause: string;
   readonly borrowedAt = performance.now();
-  /** Whether it has been opened again, and nothing has used it since. */
-  fresh = false;
   readonly #context: HandlerContext;
   readonly #loan: Loan;
   readonly #name: string;
   readonly #opening: Opening;
   #session!: Session;
+  #reopened = false;
+  #spoiled = false;
 
   private constructor(context: HandlerContext, loan: Loan, cause: string) {
     this.#context = context;
@@ -67,7 +67,7 @@ export class Connection {
         made.#session = await context.sessions.open(made.client, made.#opening);
         return made;
       } catch (error) {
-        if (made) made.#loan.discard();
+        if (made) made.#spoiled = true;
         made?.release();
         // The server may have just closed an idle connection. A failure to connect is Rowcall's own error.
         if (tries === OPEN_TRIES || error instanceof RowcallError)
@@ -90,21 +90,41 @@ export class Connection {
     return this.#session.ownRole;
   }
 
-  /** Runs statements that end in a commit. See Session for the options. */
-  async commit(statements: string, options: Parameters<Session["end"]>[1]): Promise<void> {
-    if (await this.#session.end(statements, options)) this.fresh = options.again === true;
-    else this.#loan.discard();
+  /** Whether it was opened again as it last ended. */
+  get reopened(): boolean {
+    return this.#reopened && !this.#spoiled;
   }
 
-  /** Rolls back any transaction, and resets the session. */
+  /** Sends a query of the handler's. */
+  async query(query: string | pg.QueryConfig, values?: unknown[]): Promise<pg.QueryResult> {
+    // pg refuses a cursor or a stream on a client that pipelines.
+    if (typeof query === "object" && ("submit" in query || "rows" in query) && this.client.pipeline) {
+      Object.assign(this.client, { pipeline: false });
+      this.#spoiled = true;
+    }
+    return this.client.query(query, values);
+  }
+
+  /** Runs statements that end in a commit. See Session for the options. */
+  async commit(statements: string, options: Parameters<Session["end"]>[1]): Promise<void> {
+    this.#reopened = false;
+    if (await this.#session.end(statements, options)) this.#reopened = options.again === true;
+    else this.#spoiled = true;
+  }
+
+  /** Ends any transaction in this way, and resets the session, whichever role or user it has taken. */
+  async end(how: "commit" | "rollback", options: Parameters<Session["end"]>[1]): Promise<void> {
+    const ending = this.client.getTransactionStatus?.() === "I" ? "" : how;
+    await this.commit(`${ending}; set session authorization default; ${this.ownRole}`, options);
+  }
+
   async undo(): Promise<void> {
-    await this.commit(this.inTransaction ? "rollback" : "", { waitMs: UNDO_MS }).catch(() => this.abandon());
+    await this.end("rollback", { waitMs: UNDO_MS }).catch(() => this.abandon());
   }
 
   /** For when a statement may still be running. Closing its connection would not stop it, nor free its locks. */
   async abandon(): Promise<void> {
-    this.#loan.discard();
-    this.fresh = false;
+    this.#spoiled = true;
     await this.#context.sql
       .rows(
         "select pg_terminate_backend(pid) from pg_stat_activity where application_name = $1 and state = 'active'",
@@ -118,6 +138,7 @@ export class Connection {
   }
 
   release(): void {
+    if (this.#spoiled) this.#loan.discard();
     this.#loan.release();
     this.#context.database.forHandlers.release(this.#context.handler.name);
   }

@@ -47,25 +47,30 @@ function guarded(call: Call, advice: string, send: Send): Queryable {
 
 type Query = Parameters<Send>;
 
-/** Runs a query that commits by itself. Where the client pipelines, the reset goes out with it. */
+/** Runs a query that commits by itself. Where the client pipelines, the reset goes out in the same packet. */
 async function sendAlone(connection: Connection, call: Call, again: boolean, query: Query): ReturnType<Send> {
   const { client } = connection;
-  const reset = (): Promise<void> => connection.commit("", { again }).catch(() => connection.abandon());
+  const reset = (): Promise<void> => connection.commit("", { again }).catch(() => connection.undo());
   const socket = client.pipeline ? client.connection.stream : undefined;
-  let answer: ReturnType<Send>;
-  let early: Promise<void> | undefined;
   socket?.cork();
+  const answer = connection.query(...query);
+  const early = client.pipeline ? reset() : undefined;
+  socket?.uncork();
+
+  const tidyUp = async (): Promise<void> => {
+    await answer.catch((error) => {
+      if (!isFromServer(error)) throw error;
+    });
+    await (early ?? reset());
+    // A later statement in its text has begun a transaction.
+    if (client.getTransactionStatus?.() === "T") await connection.end("commit", {});
+  };
   try {
-    answer = client.query(...query);
-    early = socket && reset();
-  } finally {
-    socket?.uncork();
-  }
-  const over = answer.then(ignore, ignore).then(() => early ?? reset());
-  await call.unlessTimedOut(over).catch(async (error) => {
+    await call.unlessTimedOut(tidyUp());
+  } catch (error) {
     await connection.abandon();
     throw error;
-  });
+  }
   return answer;
 }
 
@@ -76,17 +81,16 @@ async function sendWrapped(
   again: boolean,
   query: Query,
 ): ReturnType<Send> {
-  const { client } = connection;
   try {
-    const result = await call.unlessTimedOut(client.query(...query));
-    await connection.commit("commit", { again });
+    const result = await call.unlessTimedOut(connection.query(...query));
+    await connection.end("commit", { again });
     return result;
   } catch (error) {
     const undo = (): Promise<void> => (isFromServer(error) ? connection.undo() : connection.abandon());
     await undo();
     // These are the statements, such as VACUUM, that refuse to run inside a transaction.
     if (codeOf(error) !== "25001" && codeOf(error) !== "2D000") throw error;
-    return await client.query(...query).finally(undo);
+    return await connection.query(...query).finally(undo);
   }
 }
 
@@ -135,7 +139,7 @@ export async function inTransaction(
     noteQuery();
     const result = queue.then(async () => {
       if (committed) throw committed;
-      const answer = await connection.client.query(query, values);
+      const answer = await connection.query(query, values);
       if (Array.isArray(answer) && answer.some(({ command }) => command === "COMMIT")) {
         committed = new PermanentError(
           "The handler committed its own transaction, so a retry would repeat its writes. Take the COMMIT out.",

@@ -129,6 +129,7 @@ export class Database implements Sql {
         idle_session_timeout: 0,
         enable_seqscan: "off",
         jit: "off",
+        plan_cache_mode: "force_generic_plan",
       },
       "session",
     )}`;

@@ -6,6 +6,8 @@ import { greetingOf, OWN_TYPES } from "./pools.ts";
 interface Found {
   role: string;
   settings: [name: string, value: string][];
+  /** Whether it had statements made with PREPARE, which cannot be put back. */
+  prepared: boolean;
 }
 
 /** How a handler is lent a session. */
@@ -18,7 +20,7 @@ export interface Opening {
 
 /** A session that a handler may use. */
 export interface Session {
-  /** Makes the rest of its transaction run as Rowcall's role. */
+  /** Takes Rowcall's role again. Another that the handler has taken may not be able to reset the session. */
   ownRole: string;
   /**
    * Runs the statements that end its transaction, if it has one, and puts the session back as it was. They go as one
@@ -35,12 +37,16 @@ const WAIT_MS = 20_000;
 const look = (knownPids: Iterable<number>): string => `select pg_catalog.pg_backend_pid() as pid, (
   select pg_catalog.json_build_object('role', pg_catalog.current_setting('role'), 'settings', array(
     select array[name, pg_catalog.current_setting(name)] from pg_catalog.pg_settings
-    where source = 'session' and name !~ '^transaction_(isolation|read_only|deferrable)$'))
+    where source = 'session' and name !~ '^transaction_(isolation|read_only|deferrable)$'),
+    'prepared', exists (select from pg_catalog.pg_prepared_statements where from_sql))
   where pg_catalog.pg_backend_pid() <> all ('{${[...knownPids]}}'::int[])) as found`;
 
-function resetTo(role: string, settings: Found["settings"]): string {
-  const restored = settings.map((pair) => `pg_catalog.set_config(${pair.map(pg.escapeLiteral)}, false)`);
-  return `set session authorization default; set role ${role}; call rowcall.reset_session()${
+function resetTo(found: Found | undefined): string {
+  if (!found) return "call rowcall.reset_session()";
+  const restored = found.settings.map(
+    (pair) => `pg_catalog.set_config(${pair.map(pg.escapeLiteral)}, false)`,
+  );
+  return `call rowcall.reset_session(); set role ${pg.escapeIdentifier(found.role)}${
     restored.length > 0 ? `; select ${restored}` : ""
   }`;
 }
@@ -79,17 +85,16 @@ export class Sessions {
       client.query({ text, types: OWN_TYPES, query_timeout: waitMs } as pg.QueryConfig) as never;
     const open = openingText(opening);
     const found = await this.#beginAndLook(client, (text) => send(text + open, WAIT_MS));
-    const role = found ? pg.escapeIdentifier(found.role) : "to default";
-    const reset = resetTo(role, found?.settings ?? []);
+    const reset = resetTo(found);
     // The reset must not be part of the next transaction, whose isolation level can be set only before any query.
     const reopen = opening.begin ? `begin; ${reset}; commit; ${open}` : reset + open;
     return {
-      ownRole: `set local role ${role}`,
+      ownRole: `set role ${found ? pg.escapeIdentifier(found.role) : "to default"}`,
       end: async (statements, { again, waitMs }) => {
         const text = `${statements}; ${again ? reopen : reset}`;
         // pg takes far longer over an object than over a string.
-        const results: pg.QueryResult[] = await (waitMs ? send(text, waitMs) : (client.query(text) as never));
-        return results.every(({ rows }) => rows[0]?.prepared == null) && (again || this.#greet(client));
+        await (waitMs ? send(text, waitMs) : client.query(text));
+        return !found?.prepared && (again || this.#greet(client));
       },
     };
   }

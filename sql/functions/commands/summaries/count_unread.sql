@@ -11,8 +11,8 @@ declare
 begin
   with spans(stream, from_xid, to_xid) as (
     -- The transactions in which rowcall.unread looks.
-    select c.stream, pg_snapshot_xmax(c.seen), '9223372036854775807'::xid8
-    union all select c.stream, xid, xid from pg_snapshot_xip(c.seen) xid
+    select c.stream, lower(xids)::text::xid8, (upper(xids) - 1)::text::xid8
+    from unnest(rowcall.ended(rowcall.horizon(c)) - rowcall.ended(c.seen)) xids
     union all select rowcall.stream(c.table_id, 0), c.backfill_xid, c.backfill_xid where c.backfill_xid is not null
     union all select s, '0', '9223372036854775807' from rowcall.streams(c.table_id) s
     where c.stream <> rowcall.stream(c.table_id, rowcall.era()) and s not in (c.stream, rowcall.stream(c.table_id, 0))
