@@ -1,6 +1,7 @@
 import fc from "fast-check";
 import pg from "pg";
 import { expect, test } from "vitest";
+import { splitRecord } from "../src/core/1-capture/record.ts";
 import { install, listDeadLetters, runOnce } from "../src/index.ts";
 import { ALL_OPS, database, ownCluster, recorder, withUrl } from "./support/database.ts";
 
@@ -96,6 +97,72 @@ test("values are what pg gives for select *, whatever the writer's session prefe
   const [{ row }] = await drain();
   expect(row).toStrictEqual((await db.sql("select * from t"))[0]);
   expect(row).toMatchObject({ id: "9007199254740993", n: "1.10", nan: "NaN", j: { a: "\0" } });
+});
+
+const AWKWARD = {
+  datestyle: "German",
+  timezone: "Asia/Kathmandu",
+  intervalstyle: "sql_standard",
+  extra_float_digits: "-10",
+  bytea_output: "escape",
+};
+
+test("no one setting changes the logged text of a column that was added while the writer was connected", async () => {
+  const db = await database(`create table t (id int); create domain moment as timestamptz;
+    create type pair as (at timestamptz, took interval, f float8, b bytea)`);
+  await install({ ...db.config, handlers: [recorder({ on: ALL_OPS, order: "table" }).handler] });
+  const writer = await db.connect();
+  const AT = "2026-03-01 12:00:00+00";
+  const columns = [
+    ["date", "2026-03-01"],
+    ["timestamp", "2026-03-01 12:00:00"],
+    ["timestamptz", AT],
+    ["moment", AT],
+    ["timestamptz[]", `{"${AT}"}`],
+    ["moment[]", `{"${AT}"}`],
+    ["tstzrange", `["${AT}",)`],
+    ["interval", "1 year 2 days"],
+    ["real", "1.2345678"],
+    ["float8", "0.30000000000000004"],
+    ["bytea", "\\x00ff"],
+    ["time", "12:00:00"],
+    ["pair", `("${AT}","2 days",0.30000000000000004,"\\\\x00ff")`],
+  ];
+  for (const [type, text] of columns) {
+    await writer.query("insert into t values (0); delete from t");
+    await db.sql(`alter table t add c ${type}; delete from rowcall.event`);
+    for (const [name, value] of Object.entries(AWKWARD)) {
+      await writer.query(`begin; set local ${name} = '${value}'`);
+      await writer.query("insert into t values (1, $1)", [text]);
+      await writer.query("update t set id = 2; delete from t; commit");
+    }
+    const logged = await db.column(
+      "select distinct text from rowcall.event, unnest(array[row_text, old_text]) text where text is not null",
+    );
+    expect(
+      logged.map((record) => splitRecord(record, 2)[1]),
+      type,
+    ).toEqual([text, text]);
+    await db.sql("alter table t drop c");
+  }
+});
+
+test.each([
+  ["a large row", 200_000, {}],
+  ["a row with an omitted column", 1, { t: { omit: ["secret"] } }],
+])("the writer's settings do not change the logged text of %s", async (_, length, tables) => {
+  const db = await database(
+    "create table t (id int primary key, at timestamptz, took interval, f float8, b bytea, v text, secret text)",
+  );
+  await install({ ...db.config, handlers: [recorder().handler], tables });
+  const writer = await db.connect();
+  for (const [name, value] of Object.entries(AWKWARD)) await writer.query(`set ${name} = '${value}'`);
+  await writer.query(
+    `insert into t values (1, '2026-03-01 12:00Z', '2 days', 0.1::float8 + 0.2, 'a', repeat('x', ${length}))`,
+  );
+  expect(await db.value("select left(row_text, 100) from rowcall.event")).toContain(
+    String.raw`(1,"2026-03-01 12:00:00+00","2 days",0.30000000000000004,"\\x61",x`,
+  );
 });
 
 test("any text survives the log", async () => {
