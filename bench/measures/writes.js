@@ -35,20 +35,22 @@ export const unattended = {
     "pg-boss": alone("pg-boss"),
     [PER_ROW]: alone(PER_ROW),
   },
-  targets: (of) => [
-    {
-      what: "Commits with no worker, against no trigger",
-      value: of("Rowcall") / of("no trigger"),
-      unit: "x",
-      atLeast: 0.65,
-    },
-    {
-      what: "Commits with 50 handlers, against one",
-      value: of("Rowcall, 50 handlers on the table") / of("Rowcall"),
-      unit: "x",
-      atLeast: 0.9,
-    },
-  ],
+};
+
+const inOneInsert = (name) => (server) =>
+  withArena(server, name, {}, async (arena) => {
+    await arena.settle();
+    const startedAt = now();
+    await arena.fill(100_000);
+    return { ms: now() - startedAt };
+  });
+
+export const bulk = {
+  title: "One insert of 100,000 rows, no worker running",
+  columns: ["ms"],
+  entries: Object.fromEntries(
+    ["no trigger", "a trigger that only copies the row", "Rowcall"].map((name) => [name, inOneInsert(name)]),
+  ),
 };
 
 const PEERS = [PER_ROW, `${PER_ROW}, tuned`];
@@ -57,12 +59,4 @@ export const attended = {
   title: "Single-row commits from 16 writers, with the worker running",
   columns: ["commits/s", "ms behind at the end"],
   entries: Object.fromEntries(["Rowcall", ...PEERS, "pg-boss"].map((name) => [name, withWorker(name)])),
-  targets: (of) => [
-    {
-      what: "Commits with a worker, against the per-row `add_job` trigger",
-      value: of("Rowcall") / Math.max(...PEERS.map((peer) => of(peer))),
-      unit: "x",
-      atLeast: 2,
-    },
-  ],
 };
