@@ -13,8 +13,9 @@ import { imports } from "./measures/import.js";
 import { isolation, overtaking } from "./measures/isolation.js";
 import { fanOut, idle, steady } from "./measures/latency.js";
 import { rest } from "./measures/rest.js";
+import { size } from "./measures/size.js";
 import { timers } from "./measures/timers.js";
-import { attended, unattended } from "./measures/writes.js";
+import { attended, bulk, unattended } from "./measures/writes.js";
 import { measureTable } from "./report.js";
 
 const MEASURES = {
@@ -26,6 +27,7 @@ const MEASURES = {
   steady,
   unattended,
   attended,
+  bulk,
   million,
   isolation,
   overtaking,
@@ -34,6 +36,7 @@ const MEASURES = {
   timers,
   imports,
   dashboard,
+  size,
 };
 
 const { values, positionals } = parseArgs({

@@ -39,5 +39,4 @@ export const dashboard = {
     "The dashboard, with 1,000,000 events in the log: once they are summarized, and as soon as the worker has started or drained them",
   columns: ["overview ms", "row lookup ms", "first overview ms", "first row lookup ms"],
   entries: { "All finished": browsing(false), "All pending": browsing(true) },
-  targets: () => [],
 };

@@ -35,20 +35,18 @@ export const backlog = {
   },
 };
 
-const WRITES = 50_000;
-
 export const writing = {
-  title: "Drain a backlog of 50,000 inserts, with a handler that makes one insert",
+  title: "Drain a backlog of 100,000 inserts, with a handler that makes one insert",
   columns: ["events/s"],
   entries: {
-    Rowcall: drain("Rowcall", WRITES, { writes: true }),
-    "Rowcall, a transaction for each event": drain("Rowcall", WRITES, { writes: true, transaction: true }),
-    "Rowcall, a transaction for each batch": drain("Rowcall", WRITES, {
+    Rowcall: drain("Rowcall", 100_000, { writes: true }),
+    "Rowcall, a transaction for each event": drain("Rowcall", 100_000, { writes: true, transaction: true }),
+    "Rowcall, a transaction for each batch": drain("Rowcall", 100_000, {
       writes: true,
       transaction: true,
       batches: true,
     }),
-    "graphile-worker, tuned": drain("graphile-worker, tuned", WRITES, { writes: true }),
+    "graphile-worker, tuned": drain("graphile-worker, tuned", 100_000, { writes: true }),
   },
 };
 

@@ -1,5 +1,5 @@
 import type pg from "pg";
-import { codeOf, ignore, RowcallError } from "../common/errors.ts";
+import { codeOf, RowcallError } from "../common/errors.ts";
 import { LOCK_TIMEOUT } from "../database/explain.ts";
 import { patienceMs } from "../database/pools.ts";
 import type { Queryable } from "../handler/define.ts";
