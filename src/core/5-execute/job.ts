@@ -93,11 +93,15 @@ export class Job {
     const startedAt = performance.now();
     let [at, calledAt, yieldedAt] = [0, startedAt, startedAt];
 
+    let checkedAt = startedAt;
     const check = (): void => {
       this.#call?.timeOutAfter(handler.timeoutMs);
       // A job that is stuck or overruns hands its other events back, so that they need not wait for this one.
       const [next, now] = [items[at + batchSize], performance.now()];
-      const stuck = now - calledAt > Math.max(CHECK_EVERY_MS, 4 * jobSize.msPerEvent * batchSize);
+      const slow = calledAt <= checkedAt && now - calledAt > 4 * jobSize.msPerEvent * batchSize;
+      // When the process or the disk pauses, every call is slow, and no slot would do better.
+      const stuck = slow && (this.#home.free > 0 || this.#home.calledAt > checkedAt);
+      checkedAt = now;
       const overruns = now - startedAt > 2 * JOB_TARGET_MS;
       if (!next || next.index >= progress.returnFrom || runsAlone || !(stuck || overruns)) return;
       progress.handBackFrom(next.index);
@@ -108,7 +112,7 @@ export class Job {
     for (; at < items.length && (items[at] as Item).index < progress.returnFrom; at += batchSize) {
       this.#probing = brake.on && this.#probe !== undefined && this.#probe.calls < this.#probe.mostCalls;
       batchSize = runsAlone || this.#probing ? 1 : handler.batchSize;
-      calledAt = performance.now();
+      calledAt = this.#home.calledAt = performance.now();
       if (this.#chain.justEnded) yieldedAt = calledAt;
       if (calledAt - yieldedAt > YIELD_EVERY_MS) {
         // A handler that never waits would otherwise keep heartbeats and other handlers from running.

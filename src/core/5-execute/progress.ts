@@ -15,6 +15,9 @@ export interface JobHome {
   jobSize: JobSize;
   brake: Brake;
   hooks: HookRunner | undefined;
+  readonly free: number;
+  /** When any of their jobs last went on to an event. */
+  calledAt: number;
   /** Calls `settle` when it may. That resolves to whether it may have made jobs. */
   settling(settle: (packing: Packing) => Promise<boolean>): Promise<void>;
 }

@@ -28,6 +28,7 @@ export class Slots {
   readonly jobs = new Map<string, Job | undefined>();
   /** How many it has started so far. */
   started = 0;
+  calledAt = 0;
   probing = false;
   readonly #queue: Queue;
   readonly #oneAtATime = pLimit(1);
