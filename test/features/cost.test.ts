@@ -38,6 +38,17 @@ test.each([
   expect(await entriesRead(db, worker)).toBeLessThan(1000);
 });
 
+test("nor are they read in the search for events to prune", async () => {
+  const db = await database();
+  await install({ ...db.config, handlers: [recorder().handler] });
+  const [open, pruner] = [await db.connect(), await db.connect()];
+  await open.query(`begin; ${fill(100)}`);
+  await db.sql("insert into t values (1); update rowcall.handler set retention_days = 0");
+  const [, found, read] = await pruner.query(`begin; select rowcall.prunable(0) as tables;
+    select sum(pg_stat_get_xact_tuples_returned(indexrelid))::int from pg_index where indrelid = 'rowcall.event'::regclass`);
+  expect([found.rows, read.rows]).toEqual([[{ tables: [1] }], [{ sum: 1 }]]);
+});
+
 test("paging a window reads neither the backlog behind it, nor its own events for each page", async () => {
   const db = await database();
   const [started, backlogged, finished] = [gate(), gate(), gate()];
@@ -124,3 +135,25 @@ test.each([false, true])(
     expect(queries / 1000).toBeLessThan(2.8);
   },
 );
+
+test("when every slot is held up at once, no job hands its events back", async () => {
+  const db = await database();
+  const [stalled, freed] = [gate(), gate()];
+  const { handler, events } = recorder({
+    concurrency: 1,
+    async handle({ row }) {
+      if (row.id !== 3000) return;
+      stalled.open();
+      await freed.opened;
+    },
+  });
+  const worker = await db.start(handler);
+  await db.sql("insert into t select generate_series(1, 6000)");
+  await stalled.opened;
+  // Nothing is meant to happen, so there is no condition to wait on. Its job looks at itself every 50 ms.
+  await db.sql("select pg_sleep(0.3)");
+  const jobs = await db.value("select count(*)::int from rowcall.job");
+  freed.open();
+  await worker.idle();
+  expect([jobs, events.length]).toEqual([1, 6000]);
+});

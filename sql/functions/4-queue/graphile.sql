@@ -40,11 +40,8 @@ begin
   return locked;
 end $$;
 
-create or replace function rowcall.make_due(queue_ids bigint[]) returns void
-language sql as $$ select from rowcall_jobs.reschedule_jobs(queue_ids, run_at => now()) $$;
-
-create or replace function rowcall.reschedule(queue_id bigint, due timestamptz) returns void
-language sql as $$ select from rowcall_jobs.reschedule_jobs(array[queue_id], run_at => due) $$;
+create or replace function rowcall.reschedule(queue_ids bigint[], due timestamptz) returns void
+language sql as $$ select from rowcall_jobs.reschedule_jobs(queue_ids, run_at => due) $$;
 
 create or replace function rowcall.set_priority(queue_ids bigint[], wanted int) returns void
 language sql as $$ select from rowcall_jobs.reschedule_jobs(queue_ids, priority => wanted) $$;

@@ -27,7 +27,7 @@ begin
     returning j.queue_id
   )
   select array(select queue_id from due), (select count(*) from waiting) into queue_ids, waiting_count;
-  perform rowcall.make_due(queue_ids);
+  perform rowcall.reschedule(queue_ids, now());
   return json_build_object(
     'due', waiting_count,
     'shared', shared,

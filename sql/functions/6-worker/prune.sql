@@ -6,12 +6,12 @@ declare
   cutoff timestamptz := rowcall.cutoff(watched, days);
   next_id bigint;
 begin
-  perform from rowcall.watched_table where id = watched for no key update skip locked;
-  if not found then return null; end if;
-  if exists (select from rowcall.cursor where table_id = watched and replay_since is not null) then return null; end if;
   if (select at >= cutoff from rowcall.event where table_id = watched and id > after_id order by id limit 1)
     is not false then return null;
   end if;
+  perform from rowcall.watched_table where id = watched for no key update skip locked;
+  if not found then return null; end if;
+  if exists (select from rowcall.cursor where table_id = watched and replay_since is not null) then return null; end if;
 
   -- No timer may go off while its event moves into it.
   perform rowcall.lock(id) from (select id from rowcall.handler where table_id = watched and definition ? 'waits' order by id) h;

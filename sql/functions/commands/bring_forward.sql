@@ -17,7 +17,7 @@ begin
 
     update rowcall.job set run_at = greatest(run_at - ms * interval '1 ms', now())
     where handler_id = h.id and run_at > now() and run_at < 'infinity' and event_ids <> '{}';
-    perform rowcall.reschedule(j.queue_id, j.run_at) from rowcall.job j, rowcall.in_queue(j.queue_id) q
+    perform rowcall.reschedule(array[j.queue_id], j.run_at) from rowcall.job j, rowcall.in_queue(j.queue_id) q
     where j.handler_id = h.id and q.run_at > j.run_at;
     perform rowcall.set_alarm(h.id);
   end loop;

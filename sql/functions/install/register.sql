@@ -58,5 +58,5 @@ create or replace function rowcall.take_up(handler int) returns void
 language sql as $$
   select rowcall.lock(handler);
   with due as (update rowcall.job set run_at = now() where handler_id = handler and run_at = 'infinity' returning queue_id)
-  select rowcall.make_due(array(select queue_id from due));
+  select rowcall.reschedule(array(select queue_id from due), now());
 $$;

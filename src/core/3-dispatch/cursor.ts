@@ -1,5 +1,5 @@
 import type { HandlerContext } from "../context.ts";
-import { type QueryOptions, type Sql, value } from "../database/database.ts";
+import { callSql, type Sql } from "../database/database.ts";
 import { type Dispatching, dispatchAlone, dispatchTogether, type Made } from "./dispatch.ts";
 import { gather } from "./gather.ts";
 import type { Packing } from "./job-size.ts";
@@ -30,15 +30,11 @@ export class Cursor {
   timeoutMs: number | undefined;
   readonly #context: HandlerContext;
   readonly #company: Company;
-  readonly #sql: Sql;
   readonly #known: Known = { orderColumns: [], until: 0 };
-  readonly #handler: readonly [id: number, fingerprint: string];
 
   constructor(context: HandlerContext, company: Company) {
     this.#context = context;
     this.#company = company;
-    this.#sql = context.sql;
-    this.#handler = [context.registration.id, context.registration.fingerprint];
   }
 
   read(maxEvents: number, aheadOf?: string): Promise<Page | undefined> {
@@ -56,47 +52,34 @@ export class Cursor {
 
   /** The same for a handler with timers. Resolves to whether the queue has changed, or to null. */
   setTimers(page: Page, changes: TimerChange[], now: Item[], packing: Packing): Promise<boolean | null> {
-    return value(
-      this.#sql,
-      "select rowcall.set_timers($1, $2, $3, $4, $5, $6, $7, $8, $9)",
-      [
-        ...this.#handler,
-        page.from,
-        page.to,
-        now.map(({ event }) => event.id),
-        now.map(({ key }) => key),
-        packing,
-        JSON.stringify(changes),
-        page.more ? null : page.nowMs,
-      ],
-      this.#options("set_timers"),
+    return this.#call(
+      "set_timers",
+      this.#context.registration.fingerprint,
+      page.from,
+      page.to,
+      now.map(({ event }) => event.id),
+      now.map(({ key }) => key),
+      packing,
+      JSON.stringify(changes),
+      page.more ? null : page.nowMs,
     );
   }
 
   /** Resolves to whether there were any. */
   endBursts(): Promise<boolean> {
-    return value(this.#sql, "select rowcall.end_bursts($1)", [this.#handler[0]], this.#options("end_bursts"));
+    return this.#call("end_bursts");
   }
 
   /** How many of its jobs are ready in the queue, up to `most`, and the time until another is. */
   readyJobs(most: number): Promise<{ ready: number; nextMs: number | null } | null> {
-    return value(
-      this.#sql,
-      "select rowcall.ready_jobs($1, $2, $3)",
-      [...this.#handler, most],
-      this.#options("ready_jobs"),
-    );
+    return this.#call("ready_jobs", this.#context.registration.fingerprint, most);
   }
 
-  async backfill(rows: number): Promise<void> {
-    await this.#sql.rows(
-      "select rowcall.backfill_step($1, $2)",
-      [this.#handler[0], rows],
-      this.#options("backfill"),
-    );
+  backfill(rows: number): Promise<void> {
+    return this.#call("backfill_step", rows);
   }
 
-  #options(name: string): QueryOptions {
-    return { name: `rowcall_${name}`, timeoutMs: this.timeoutMs };
+  #call<Value>(name: string, ...rest: unknown[]): Promise<Value> {
+    return callSql(this.#context.sql, name, [this.#context.registration.id, ...rest], this.timeoutMs);
   }
 }

@@ -1,7 +1,7 @@
 import { codeOf } from "../common/errors.ts";
 import type { HandlerContext } from "../context.ts";
 import { bigintArray } from "../database/binary.ts";
-import { type Sql, value } from "../database/database.ts";
+import { callSql, type Sql } from "../database/database.ts";
 import { LOCK_TIMEOUT } from "../database/explain.ts";
 import type { Packing } from "./job-size.ts";
 import type { Key } from "./key.ts";
@@ -46,16 +46,8 @@ function send(sql: Sql, requests: Dispatching[]): Promise<Answer[]> {
     packing,
   }));
   const all = ([] as Item[]).concat(...requests.flatMap(({ jobs, rest }) => [...jobs, rest]));
-  return value(
-    sql,
-    "select rowcall.dispatch($1, $2, $3)",
-    [
-      JSON.stringify(pages),
-      bigintArray(all, ({ event }) => Number(event.id)),
-      bigintArray(all, ({ key }) => key),
-    ],
-    { name: "rowcall_dispatch", timeoutMs: requests[0]?.timeoutMs },
-  );
+  const [ids, keys] = [bigintArray(all, ({ event }) => Number(event.id)), bigintArray(all, ({ key }) => key)];
+  return callSql(sql, "dispatch", [JSON.stringify(pages), ids, keys], requests[0]?.timeoutMs);
 }
 
 export const dispatchAlone = async (request: Dispatching): Promise<Made> =>

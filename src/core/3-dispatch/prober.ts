@@ -1,5 +1,5 @@
 import type { HandlerContext } from "../context.ts";
-import { value } from "../database/database.ts";
+import { callSql } from "../database/database.ts";
 import { type Brake, NEW_PER_ARRIVAL, type Probe, type Way } from "./brake.ts";
 import type { JobSize } from "./job-size.ts";
 import type { Dispatched } from "./pack.ts";
@@ -111,8 +111,6 @@ export class Prober {
 
   /** Calls one of the SQL functions that take the handler's id first. */
   #call<Result>(name: "put_first" | "newly_due" | "has_backlog", ...rest: unknown[]): Promise<Result> {
-    const values = [this.#context.registration.id, ...rest];
-    const places = values.map((_, at) => `$${at + 1}`).join(", ");
-    return value(this.#context.sql, `select rowcall.${name}(${places})`, values, { name: `rowcall_${name}` });
+    return callSql(this.#context.sql, name, [this.#context.registration.id, ...rest]);
   }
 }

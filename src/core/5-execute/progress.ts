@@ -2,7 +2,7 @@ import type { Brake } from "../3-dispatch/brake.ts";
 import type { JobSize, Packing } from "../3-dispatch/job-size.ts";
 import { codeOf } from "../common/errors.ts";
 import type { HandlerContext } from "../context.ts";
-import { value } from "../database/database.ts";
+import { callSql } from "../database/database.ts";
 import { type Claim, isTakeover } from "./claim.ts";
 import { type Failure, inAscii } from "./failure.ts";
 import type { HookRunner } from "./hooks.ts";
@@ -108,15 +108,7 @@ export class Progress {
 
   /** Calls one of the SQL functions that take the job's id first. */
   #call(name: "progress" | "settle" | "note_start", ...values: unknown[]): Promise<unknown> {
-    const places = values.map((_, at) => `$${at + 2}`).join(", ");
-    return value(
-      this.#home.context.sql,
-      `select rowcall.${name}($1, ${places})`,
-      [this.#claim.jobId, ...values],
-      {
-        name: `rowcall_${name}`,
-      },
-    );
+    return callSql(this.#home.context.sql, name, [this.#claim.jobId, ...values]);
   }
 
   /** Writes go one after another, each repeated until it works. */

@@ -15,8 +15,7 @@ export async function upkeep(context: WorkerContext, reported: readonly string[]
 
   const ask = <Answer>(text: string, ...values: unknown[]): Promise<Answer> =>
     value(sql, text, [config.retentionDays ?? RETENTION_DAYS, ...values], { timeoutMs: 60_000 });
-  const tables = await ask<number[]>(`select to_json(array(select t.id from rowcall.watched_table t
-    where (select at from rowcall.event where table_id = t.id order by id limit 1) < rowcall.cutoff(t.id, $1)))`);
+  const tables = await ask<number[]>("select to_json(rowcall.prunable($1))");
   for (const table of tables) {
     let after: string | null = "0";
     while (after !== null && !stopping.aborted)

@@ -33,6 +33,18 @@ export async function value<Value>(
   return row?.[0] as Value;
 }
 
+/** What one of Rowcall's SQL functions returns for these arguments. */
+export const callSql = <Value>(
+  sql: Sql,
+  name: string,
+  values: unknown[],
+  timeoutMs?: number,
+): Promise<Value> =>
+  value(sql, `select rowcall.${name}(${values.map((_, at) => `$${at + 1}`)})`, values, {
+    name: `rowcall_${name}`,
+    timeoutMs,
+  });
+
 /** A connection that is out of its pool. */
 export interface Loan {
   client: pg.PoolClient;

@@ -25,7 +25,7 @@ begin
     return false;
   else
     update rowcall.job set run_at = wanted where id = j.id;
-    perform rowcall.reschedule(j.queue_id, wanted);
+    perform rowcall.reschedule(array[j.queue_id], wanted);
   end if;
   return true;
 end $$;

@@ -10,7 +10,7 @@ language sql as $$
     where id = any (array(select job_id from chosen where state = 'waiting'))
     returning queue_id
   ), queued as materialized (
-    select rowcall.make_due(array(select queue_id from due))
+    select rowcall.reschedule(array(select queue_id from due), now())
   )
   select event_id, nullif(state, 'waiting') from queued, chosen
 $$;
