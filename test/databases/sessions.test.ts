@@ -104,3 +104,20 @@ test("a shared connection keeps what the application has set on it since a handl
     expect((await pool.query("show search_path")).rows).toEqual([{ search_path: path }]);
   }
 });
+
+test("a shared connection keeps the database's statement_timeout", async () => {
+  const db = await database();
+  await db.admin(`alter database ${db.name} set statement_timeout = '5min'`);
+  const pool = new pg.Pool({ connectionString: db.url, max: 1 }).on("error", () => {});
+  onTestFinished(() => pool.end());
+  const limits = [];
+  const note = async (on) =>
+    limits.push((await on.query("show statement_timeout")).rows[0].statement_timeout);
+  const { handler } = recorder({ order: "table", handle: (_, { db }) => note(db) });
+  const worker = await startWorker({ pool, logger: db.config.logger, handlers: [handler] });
+  onTestFinished(() => worker.stop());
+  await db.sql("insert into t values (1), (2)");
+  await worker.idle();
+  await note(pool);
+  expect(limits).toEqual(["5min", "5min", "5min"]);
+});

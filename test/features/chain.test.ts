@@ -1,7 +1,9 @@
 // In a backlog, a job keeps one connection from call to call. None of that may show.
-import { describe, expect, test } from "vitest";
-import { install, listDeadLetters } from "../../src/index.ts";
+import pg from "pg";
+import { describe, expect, onTestFinished, test } from "vitest";
+import { install, listDeadLetters, startWorker } from "../../src/index.ts";
 import { database, gate, range, recorder, sorted, T, until } from "../support/database.ts";
+import { startProxy } from "../support/proxy.ts";
 
 const ROWS = 400;
 const HANDLERS_SESSIONS = `select from pg_stat_activity
@@ -84,22 +86,6 @@ describe.each([false, true])("with transaction: %s", (transaction) => {
     }
     expect(Math.max(...waited)).toBeLessThan(20);
   });
-
-  test("a query that pg cannot pipeline still runs", async () => {
-    const db = await database();
-    const answers = [];
-    const { handler } = recorder({
-      transaction,
-      retry: { attempts: 1 },
-      async handle(_, { db }) {
-        answers.push((await db.query({ text: "select generate_series(1, 5)", rows: 2 })).rows.length);
-      },
-    });
-    const worker = await db.start(handler);
-    await db.sql("insert into t values (1)");
-    await worker.idle();
-    expect(answers).toEqual([5]);
-  });
 });
 
 test("each transaction of a backlog can set its own isolation level", async () => {
@@ -142,4 +128,69 @@ test("a transaction that a query's later statement begins is committed, and not 
   });
   await drain(db, handler);
   expect(sorted(await db.column("select id from copy"))).toEqual(range(ROWS));
+});
+
+test("a write whose connection was cut cannot commit", async () => {
+  const db = await database(`${T}; create table copy (attempt int)`);
+  const proxy = await startProxy(db.url);
+  onTestFinished(() => proxy.close());
+  const holder = await db.connect();
+  await holder.query("begin; lock table copy");
+  const { handler } = recorder({
+    handle: ({ attempt }, { db }) => db.query("insert into public.copy values ($1)", [attempt]),
+  });
+  await db.start(handler, { databaseUrl: proxy.url });
+  await db.sql("insert into t values (1)");
+  await until(() => db.value("select true from pg_locks where relation = 'copy'::regclass and not granted"));
+  // The worker cannot end the session either.
+  proxy.close();
+  await holder.query("commit");
+  await until(async () => (await db.sql(HANDLERS_SESSIONS)).length === 0);
+  expect(await db.sql("select from copy")).toEqual([]);
+});
+
+test("a job that has stopped querying still lets the event loop turn", async () => {
+  const db = await database();
+  let [turns, atQuery, atEnd] = [0, 0, 0];
+  const ticking = setInterval(() => turns++, 1);
+  onTestFinished(() => clearInterval(ticking));
+  const { handler } = recorder({
+    concurrency: 1,
+    async handle({ row }, { db }) {
+      if (row.id === 3000) atQuery = await db.query("select").then(() => turns);
+      if (row.id <= 3000 || row.id > 3020) return;
+      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 10);
+      atEnd = turns;
+    },
+  });
+  const worker = await db.start(handler);
+  await db.sql("insert into t select generate_series(1, 4000)");
+  await worker.idle();
+  expect(atEnd - atQuery).toBeGreaterThan(10);
+});
+
+test("what the application's pool sets at each loan is there for every call", async () => {
+  const db = await database();
+  const pool = new pg.Pool({ connectionString: db.url }).on("error", () => {});
+  pool.on("acquire", (client) => void client.query("set app.tenant = 'a'").catch(() => {}));
+  onTestFinished(() => pool.end());
+  const tenants = new Set();
+  const { handler } = recorder({
+    handle: async (_, { db }) =>
+      tenants.add((await db.query("select current_setting('app.tenant', true) as t")).rows[0].t),
+  });
+  const worker = await startWorker({ pool, logger: db.config.logger, handlers: [handler] });
+  onTestFinished(() => worker.stop());
+  await db.sql(`insert into t select generate_series(1, ${ROWS})`);
+  await worker.idle();
+  expect([...tenants]).toEqual(["a"]);
+});
+
+test("the stack of a live event's query has the handler's line, though nothing awaits it", async () => {
+  const db = await database();
+  const divide = (_, { db }) => db.query("select 1 / 0");
+  const worker = await db.start(recorder({ retry: { attempts: 1 }, handle: divide }).handler);
+  await db.sql("insert into t values (1)");
+  await worker.idle();
+  expect((await listDeadLetters(db.config))[0].errors[0].stack).toMatch(/at divide /);
 });

@@ -1,6 +1,7 @@
 // A worker's handlers on one table share their reads and dispatches, and must get just what each would alone.
 import fc from "fast-check";
-import { expect, test } from "vitest";
+import pg from "pg";
+import { expect, onTestFinished, test, vi } from "vitest";
 import { pause, resume } from "../../src/index.ts";
 import { database, range, recorder, sorted, T, until } from "../support/database.ts";
 
@@ -69,4 +70,30 @@ test("one handler's lock holds up none of the others on its table", async () => 
   await holder.query("commit");
   await worker.idle();
   expect(sorted(all[1].ids())).toEqual(range(5));
+});
+
+test("a lock on an old partition holds up no handler", async () => {
+  const db = await database(`create table t (id int, v text) partition by range (id);
+    create table t_old partition of t for values from (0) to (100); create table t_new partition of t default`);
+  const all = [recorder({ name: "ordered" }), recorder({ name: "unordered", order: "none" })];
+  await db.start(all.map(({ handler }) => handler));
+  await (await db.connect()).query("begin; lock table t_old");
+  await db.sql("insert into t values (200)");
+  await expect.poll(() => all.map(({ ids }) => ids()), { timeout: 10_000 }).toEqual([[200], [200]]);
+});
+
+test("a handler that cannot share a page leaves the others to share theirs", async () => {
+  const db = await database();
+  const odd = recorder({ name: "odd", order: "table", concurrency: 1, on: ["delete"] });
+  const rest = range(10).map((n) => recorder({ name: `h${n}`, on: ["delete"] }));
+  const worker = await db.start([odd, ...rest, recorder()].map(({ handler }) => handler));
+  await db.listening();
+  const query = vi.spyOn(pg.Client.prototype, "query");
+  onTestFinished(() => query.mockRestore());
+  for (const id of range(10)) {
+    await db.sql(`insert into t values (${id})`);
+    await until(() => db.value("select not exists (select from rowcall.cursor c, rowcall.unread(c))"));
+  }
+  expect(query.mock.calls.filter(([one]) => one.name === "rowcall_read").length).toBeLessThan(60);
+  await worker.idle();
 });

@@ -1,7 +1,7 @@
 // Cost must follow the work done. These count what Postgres does, since time is too noisy to test.
 import pg from "pg";
-import { expect, onTestFinished, test } from "vitest";
-import { install, startWorker } from "../../src/index.ts";
+import { expect, onTestFinished, test, vi } from "vitest";
+import { install } from "../../src/index.ts";
 import { database, gate, ownCluster, range, recorder, sorted, T, until } from "../support/database.ts";
 
 const BACKLOG = 30_000;
@@ -47,6 +47,26 @@ test("nor are they read in the search for events to prune", async () => {
   const [, found, read] = await pruner.query(`begin; select rowcall.prunable(0) as tables;
     select sum(pg_stat_get_xact_tuples_returned(indexrelid))::int from pg_index where indrelid = 'rowcall.event'::regclass`);
   expect([found.rows, read.rows]).toEqual([[{ tables: [1] }], [{ sum: 1 }]]);
+});
+
+test("polls soon stop passing over rolled-back rows, and a transaction that was open meanwhile still arrives", async () => {
+  const db = await database();
+  const { handler, ids } = recorder();
+  const worker = await db.start(handler, { leaseMs: 1000 });
+  const [open, prober] = [await db.connect(), await db.connect()];
+  await open.query("begin; insert into t values (1)");
+  await db.sql(`begin; ${fill(100)}; rollback`);
+  const BLOCKS = "select pg_stat_get_xact_blocks_fetched('rowcall.event_by_xid'::regclass)::int as blocks";
+  const blocksForPoll = async () => {
+    const [, before, , after] = await prober.query(
+      `begin; ${BLOCKS}; select rowcall.poll('{1}', '{}'); ${BLOCKS}; commit`,
+    );
+    return after.rows[0].blocks - before.rows[0].blocks;
+  };
+  await expect.poll(blocksForPoll, { timeout: 15_000 }).toBeLessThan(40);
+  await open.query("commit");
+  await worker.idle();
+  expect(ids()).toEqual([1]);
 });
 
 test("paging a window reads neither the backlog behind it, nor its own events for each page", async () => {
@@ -107,32 +127,22 @@ test.each([false, true])(
   "a backlog's insert takes two round trips, with transaction: %s",
   async (transaction) => {
     const db = await database(`${T}; create table copy (id int)`);
-    const pool = new pg.Pool({ connectionString: db.url }).on("error", () => {});
-    onTestFinished(() => pool.end());
-    let queries = 0;
-    const counted = new WeakSet();
-    pool.on("acquire", (client) => {
-      if (counted.has(client)) return;
-      const send = client.query.bind(client);
-      counted.add(client);
-      client.query = (...given) => {
-        queries++;
-        return send(...given);
-      };
-    });
     const { handler } = recorder({
       transaction,
       concurrency: 1,
       handle: ({ row }, { db }) => db.query("insert into public.copy values ($1)", [row.id]),
     });
-    const worker = await startWorker({ pool, logger: db.config.logger, handlers: [handler] });
-    onTestFinished(() => worker.stop());
-    queries = 0;
+    const worker = await db.start(handler);
+    const query = vi.spyOn(pg.Client.prototype, "query");
+    onTestFinished(() => query.mockRestore());
     await db.sql("insert into t select generate_series(1, 1000)");
     await worker.idle();
     expect(sorted(await db.column("select id from copy"))).toEqual(range(1000));
-    expect(queries / 1000).toBeGreaterThanOrEqual(2);
-    expect(queries / 1000).toBeLessThan(2.8);
+    const sent = query.mock.calls.filter(([one]) =>
+      /into public.copy|reset_session|rowcall\.cause/.test(one.text ?? one),
+    );
+    expect(sent.length / 1000).toBeGreaterThanOrEqual(2);
+    expect(sent.length / 1000).toBeLessThan(2.8);
   },
 );
 
@@ -156,4 +166,19 @@ test("when every slot is held up at once, no job hands its events back", async (
   freed.open();
   await worker.idle();
   expect([jobs, events.length]).toEqual([1, 6000]);
+});
+
+test("handlers that pass over a backlog together read it in growing pages", async () => {
+  const db = await database();
+  const passing = [1, 2].map((concurrency) =>
+    recorder({ name: `passing${concurrency}`, on: ["delete"], concurrency }),
+  );
+  const wanting = recorder();
+  const worker = await db.start([...passing, wanting].map(({ handler }) => handler));
+  const query = vi.spyOn(pg.Client.prototype, "query");
+  onTestFinished(() => query.mockRestore());
+  await db.sql("insert into t select generate_series(1, 3000)");
+  await worker.idle();
+  expect(wanting.events.length).toBe(3000);
+  expect(query.mock.calls.filter(([one]) => one.name === "rowcall_dispatch").length).toBeLessThan(200);
 });

@@ -19,7 +19,8 @@ test.each([
   [500, 2, true],
   [500, Infinity, true],
   [2000, 0.4, true],
-  [100, 50, false],
+  [100, 10, true],
+  [30, 10, false],
 ])("%i commits a second that take %d ms are a crowd: %s", (perSecond, commitMs, expected) => {
   expect(write(new Crowd(() => commitMs), perSecond)).toBe(expected);
 });

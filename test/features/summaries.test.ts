@@ -97,7 +97,8 @@ test("no summary is made while another is, or while the table is pruned", async 
   await db.sql(fill(1, 2 * SIZE));
   const summarize = "select rowcall.summarize(s) from rowcall.streams(1) s";
   const other = await db.connect();
-  for (const work of [summarize, "select rowcall.prune(1, 0, 7)"]) {
+  await db.sql("update rowcall.handler set retention_days = 0");
+  for (const work of [summarize, "select rowcall.prune(1, 0, 0)"]) {
     await other.query(`begin; ${work}`);
     expect(await db.value(summarize)).toBe("busy");
     await other.query("commit");

@@ -14,7 +14,11 @@ begin
   if h.definition->>'order' = 'row' then
     select array_agg(name order by place) into names from rowcall.key_columns(relation);
     if names is null then
-      select k.names into names from pg_partition_tree(relation) p,
+      -- pg_partition_tree would wait for each partition's lock.
+      with recursive parts(relid) as (
+        select relation union all select inhrelid from parts, pg_inherits, pg_class c where inhparent = relid and c.oid = inhrelid and c.relispartition
+      )
+      select k.names into names from parts p,
         lateral (select array_agg(name order by place) from rowcall.key_columns(p.relid)) k(names)
       where k.names is not null limit 1;
     end if;

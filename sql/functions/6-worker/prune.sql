@@ -1,7 +1,7 @@
 -- Looks at one batch of a table's events after an id, and deletes those that are old and that no handler
 -- still needs. Returns the id to go on from, or null when there is no point in going on.
 create or replace function rowcall.prune(watched int, after_id bigint, days float8) returns bigint
-language plpgsql set jit = off as $$
+language plpgsql set jit = off set plan_cache_mode = auto as $$
 declare
   cutoff timestamptz := rowcall.cutoff(watched, days);
   next_id bigint;

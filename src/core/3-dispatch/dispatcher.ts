@@ -181,7 +181,7 @@ export class Dispatcher {
         this.#nextPage = undefined;
         return true;
       }
-      this.#lookAhead = page.more && page.events.length === limit && jobs < free ? limit * 4 : 0;
+      this.#lookAhead = page.more && jobs < free ? page.events.length * 4 : 0;
     }
     if (braked && !page.more)
       this.#restsUntil = performance.now() + Math.max(BRAKED_READ_MS, restAfter(startedAt));

@@ -1,5 +1,6 @@
 import { type EventColumns, type LoggedEvent, readEvents, restOf } from "../1-capture/event.ts";
 import type { ColumnId } from "../1-capture/shape.ts";
+import { within } from "../common/time.ts";
 import type { HandlerContext } from "../context.ts";
 import type { Sql } from "../database/database.ts";
 import type { Definition } from "../handler/resolve.ts";
@@ -8,6 +9,7 @@ import type { Definition } from "../handler/resolve.ts";
 export const PAGE_BYTES = 4 * 1024 * 1024;
 
 const KNOWN_MS = 5000;
+const SHARED_MS = 250;
 
 /** What rowcall.read returns. */
 export interface Page {
@@ -94,10 +96,23 @@ async function readLevel(
 export const readAlone = async (reading: Reading): Promise<Page | undefined> =>
   (await readLevel(reading.context.sql, reading, [])).get(reading);
 
-/** Handlers that have read the same of their table share one page, of a size that suits them all. */
-export async function readTogether(sql: Sql, readings: Reading[]): Promise<Promise<Page | undefined>[]> {
-  if (readings.length === 1) return readings.map(readAlone);
+/**
+ * Handlers that have read the same of their table share one page, of a size that suits them all. If the first is the
+ * odd one out, the others have one more try together.
+ */
+export async function readTogether(
+  sql: Sql,
+  readings: Reading[],
+  tries = 2,
+): Promise<Promise<Page | undefined>[]> {
+  if (readings.length <= 1 || tries === 0) return readings.map(readAlone);
   const [first, ...others] = readings.toSorted((a, b) => a.maxEvents - b.maxEvents);
-  const pages = await readLevel(sql, first as Reading, others);
-  return readings.map(async (reading) => (pages.has(reading) ? pages.get(reading) : readAlone(reading)));
+  const shared = readLevel(sql, first as Reading, others);
+  // It may be opening a huge window, for which they must not wait.
+  const pages = await within(SHARED_MS, shared);
+  const left = others.filter((reading) => !pages?.has(reading));
+  const later = readTogether(sql, left, tries - 1);
+  return readings.map(async (reading) =>
+    left.includes(reading) ? (await later)[left.indexOf(reading)] : (await shared).get(reading),
+  );
 }

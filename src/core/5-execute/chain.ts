@@ -7,13 +7,15 @@ const STREAK = 3;
 const CHAIN_MS = 25;
 
 /**
- * Gives one job its connections. While its queries or transactions follow each other at once, as in a backlog, it
- * keeps one, and the message that ends each also opens the session for the next. That saves a round trip.
+ * Gives one job its connections. While its transactions follow each other at once, as in a backlog, it
+ * keeps one, and the message that ends each also begins the next. That saves a round trip.
  *
  * "At once" is before Node turns to any timer or socket. So no connection is kept while a handler waits for
  * something else, and a transaction's now() is no earlier than what the handler last waited for.
  */
 export class Chain {
+  /** When a connection was last given back, which shows that the event loop had a turn. */
+  endedAt = 0;
   readonly #context: HandlerContext;
   #streak = 0;
   #justEnded = false;
@@ -24,9 +26,8 @@ export class Chain {
     this.#context = context;
   }
 
-  /** Whether a connection was given back in this turn of the event loop. */
-  get justEnded(): boolean {
-    return this.#justEnded;
+  get isGoing(): boolean {
+    return this.#streak >= STREAK;
   }
 
   take(cause: string): Connection | Promise<Connection> {
@@ -38,13 +39,11 @@ export class Chain {
     return kept ?? Connection.open(this.#context, cause);
   }
 
-  /** Whether this connection should be opened again as it ends. */
+  /** Whether this connection should be opened again as it ends. The application's pool may set one up at each loan. */
   goesOn({ borrowedAt }: Connection): boolean {
-    const { database, sessions } = this.#context;
+    const { database } = this.#context;
     const wanted = !database.direct || database.forHandlers.hasWaiters || database.pool.waitingCount > 0;
-    return (
-      this.#streak >= STREAK && sessions.canReopen && !(wanted && performance.now() - borrowedAt > CHAIN_MS)
-    );
+    return this.isGoing && database.owned && !(wanted && performance.now() - borrowedAt > CHAIN_MS);
   }
 
   giveBack(connection: Connection): void {
@@ -52,6 +51,7 @@ export class Chain {
     if (connection.reopened) this.#kept = connection;
     else connection.release();
     this.#justEnded = true;
+    this.endedAt = performance.now();
     // From within a promise's callback, this runs once no such callback is left.
     process.nextTick(this.#break);
   }
@@ -66,6 +66,6 @@ export class Chain {
     const unused = this.#kept;
     this.#justEnded = false;
     this.#kept = undefined;
-    if (unused) this.#closing = Promise.all([this.#closing, unused.undo().then(() => unused.release())]);
+    if (unused) this.#closing = Promise.all([this.#closing, unused.rollBack().then(() => unused.release())]);
   };
 }

@@ -8,15 +8,14 @@ import type { Opening, Session } from "../database/session.ts";
 export class NotStarted extends Error {}
 
 const OPEN_TRIES = 3;
-const UNDO_MS = 5000;
+const ROLLBACK_MS = 5000;
 
 let sessions = 0;
 
-function openingOf({ handler, database }: HandlerContext, cause: string, name: string): Opening {
+function openingOf({ handler }: HandlerContext, cause: string, name: string): Opening {
   const marks = { "rowcall.cause": cause, application_name: name };
   if (handler.transaction)
     return { begin: handler.builtIn.readCommitted ? "begin isolation level read committed" : "begin", marks };
-  if (database.direct) return { begin: undefined, marks };
   // The transaction is Rowcall's, and is idle only while the process is busy.
   return { begin: "begin", marks: { ...marks, idle_in_transaction_session_timeout: "0" } };
 }
@@ -36,8 +35,8 @@ async function borrow({ database, handler, health }: HandlerContext): Promise<Lo
 }
 
 /**
- * A connection that a handler has, and whose writes have `cause`. Nothing that it does to the session outlasts its
- * query or its transaction. The session's name lets a worker that takes over from a frozen one end it.
+ * A connection that a handler has, in a transaction whose writes have `cause`. Nothing that it does to the session
+ * outlasts that. The session's name lets a worker that takes over from a frozen one end it.
  */
 export class Connection {
   readonly cause: string;
@@ -45,7 +44,6 @@ export class Connection {
   readonly #context: HandlerContext;
   readonly #loan: Loan;
   readonly #name: string;
-  readonly #opening: Opening;
   #session!: Session;
   #reopened = false;
   #spoiled = false;
@@ -55,7 +53,6 @@ export class Connection {
     this.#loan = loan;
     this.cause = cause;
     this.#name = `rowcall handler ${context.registration.id}.${++sessions} ${context.workerId}`;
-    this.#opening = openingOf(context, cause, this.#name);
   }
 
   /** Throws NotStarted if it cannot. */
@@ -64,7 +61,7 @@ export class Connection {
       let made: Connection | undefined;
       try {
         made = new Connection(context, await borrow(context), cause);
-        made.#session = await context.sessions.open(made.client, made.#opening);
+        made.#session = await context.sessions.open(made.client, openingOf(context, cause, made.#name));
         return made;
       } catch (error) {
         if (made) made.#spoiled = true;
@@ -82,10 +79,6 @@ export class Connection {
     return this.#loan.client;
   }
 
-  get inTransaction(): boolean {
-    return this.#opening.begin !== undefined;
-  }
-
   get ownRole(): string {
     return this.#session.ownRole;
   }
@@ -95,31 +88,16 @@ export class Connection {
     return this.#reopened && !this.#spoiled;
   }
 
-  /** Sends a query of the handler's. */
-  async query(query: string | pg.QueryConfig, values?: unknown[]): Promise<pg.QueryResult> {
-    // pg refuses a cursor or a stream on a client that pipelines.
-    if (typeof query === "object" && ("submit" in query || "rows" in query) && this.client.pipeline) {
-      Object.assign(this.client, { pipeline: false });
-      this.#spoiled = true;
-    }
-    return this.client.query(query, values);
-  }
-
-  /** Runs statements that end in a commit. See Session for the options. */
-  async commit(statements: string, options: Parameters<Session["end"]>[1]): Promise<void> {
+  /** Runs the statements that end the transaction. See Session for the options. */
+  async end(statements: string, options: Parameters<Session["end"]>[1]): Promise<void> {
     this.#reopened = false;
     if (await this.#session.end(statements, options)) this.#reopened = options.again === true;
     else this.#spoiled = true;
   }
 
-  /** Ends any transaction in this way, and resets the session, whichever role or user it has taken. */
-  async end(how: "commit" | "rollback", options: Parameters<Session["end"]>[1]): Promise<void> {
-    const ending = this.client.getTransactionStatus?.() === "I" ? "" : how;
-    await this.commit(`${ending}; set session authorization default; ${this.ownRole}`, options);
-  }
-
-  async undo(): Promise<void> {
-    await this.end("rollback", { waitMs: UNDO_MS }).catch(() => this.abandon());
+  async rollBack(): Promise<void> {
+    const statements = `rollback; set session authorization default; ${this.ownRole}`;
+    await this.end(statements, { waitMs: ROLLBACK_MS }).catch(() => this.abandon());
   }
 
   /** For when a statement may still be running. Closing its connection would not stop it, nor free its locks. */

@@ -24,7 +24,13 @@ const COMMIT_MS = 60_000;
 
 const isFromServer = (error: unknown): error is Error => error instanceof Error && "severity" in error;
 
-function guarded(call: Call, advice: string, send: Send): Queryable {
+/** An error from Postgres is made when its answer comes, by when the line that sent the query is off the stack. */
+function addFrames(error: Error, caller: Error | undefined): void {
+  if (caller) error.stack = `${error.name}: ${error.message}${caller.stack?.replace(/^.*/, "") ?? ""}`;
+  else Error.captureStackTrace(error);
+}
+
+function guarded(chain: Chain, call: Call, advice: string, send: Send): Queryable {
   const query: Send = async (query, values) => {
     if (call.ended) {
       throw new RowcallError(
@@ -34,87 +40,53 @@ function guarded(call: Call, advice: string, send: Send): Queryable {
     }
     const control = TRANSACTION_CONTROL.exec(textOf(query))?.[1];
     if (control) throw new RowcallError("transaction_control", `ctx.db cannot run "${control}". ${advice}`);
+    // This is too slow for a backlog's first attempts, whose stacks show only the functions that await the query.
+    const hurried = (chain.isGoing || call.events.length > 1) && call.events[0]?.attempt === 1;
+    const caller = hurried ? undefined : new Error();
     try {
       return await send(query, values);
     } catch (error) {
-      // From here, the stack shows the handler's line that awaits the query.
-      if (isFromServer(error)) Error.captureStackTrace(error);
+      if (isFromServer(error)) addFrames(error, caller);
       throw error;
     }
   };
   return { query } as Queryable;
 }
 
-type Query = Parameters<Send>;
-
-/** Runs a query that commits by itself. Where the client pipelines, the reset goes out in the same packet. */
-async function sendAlone(connection: Connection, call: Call, again: boolean, query: Query): ReturnType<Send> {
-  const { client } = connection;
-  const reset = (): Promise<void> => connection.commit("", { again }).catch(() => connection.undo());
-  const socket = client.pipeline ? client.connection.stream : undefined;
-  socket?.cork();
-  const answer = connection.query(...query);
-  const early = client.pipeline ? reset() : undefined;
-  socket?.uncork();
-
-  const tidyUp = async (): Promise<void> => {
-    await answer.catch((error) => {
-      if (!isFromServer(error)) throw error;
-    });
-    await (early ?? reset());
-    // A later statement in its text has begun a transaction.
-    if (client.getTransactionStatus?.() === "T") await connection.end("commit", {});
-  };
-  try {
-    await call.unlessTimedOut(tidyUp());
-  } catch (error) {
-    await connection.abandon();
-    throw error;
-  }
-  return answer;
-}
-
-/** The same behind a pooler, where only a transaction keeps a session. */
-async function sendWrapped(
-  connection: Connection,
-  call: Call,
-  again: boolean,
-  query: Query,
-): ReturnType<Send> {
-  try {
-    const result = await call.unlessTimedOut(connection.query(...query));
-    await connection.end("commit", { again });
-    return result;
-  } catch (error) {
-    const undo = (): Promise<void> => (isFromServer(error) ? connection.undo() : connection.abandon());
-    await undo();
-    // These are the statements, such as VACUUM, that refuse to run inside a transaction.
-    if (codeOf(error) !== "25001" && codeOf(error) !== "2D000") throw error;
-    return await connection.query(...query).finally(undo);
-  }
-}
-
 /**
  * The `db` of a handler without `transaction`: each query commits by itself. None can land after another
  * worker has taken the event over: either the lease is seen to have lapsed, or the session already bears the
  * name by which that worker ends it.
+ *
+ * Each still has a transaction, whose commit is sent only once it has answered. Left to commit on the server, a
+ * query whose connection was cut could land after its retry, and after later events of its key.
  */
 export function autocommitDb(chain: Chain, call: Call, cause: string, leaseHolds: () => boolean): Queryable {
-  return guarded(call, "Give the handler `transaction: true` instead.", async (...query) => {
-    let connection: Connection | undefined;
+  return guarded(chain, call, "Give the handler `transaction: true` instead.", async (query, values) => {
+    let connection: Connection;
     try {
       connection = await chain.take(cause);
-      if (call.timedOut || !leaseHolds()) {
-        await connection.undo();
-        throw call.timedOut ? call.signal.reason : leaseLost();
-      }
-      const send = connection.inTransaction ? sendWrapped : sendAlone;
-      return await send(connection, call, chain.goesOn(connection), query);
     } catch (error) {
       // The handler has started, so for it this is an error like any other.
-      throw error instanceof NotStarted ? error.cause : connection?.explain(error);
+      throw (error as NotStarted).cause;
+    }
+    const { client, ownRole } = connection;
+    try {
+      if (call.timedOut) throw call.signal.reason;
+      if (!leaseHolds()) throw leaseLost();
+      const result = await call.unlessTimedOut(client.query(query, values));
+      await connection.end(`commit; set session authorization default; ${ownRole}`, {
+        again: chain.goesOn(connection),
+      });
+      return result;
+    } catch (error) {
+      const undo = (): Promise<void> => (isFromServer(error) ? connection.rollBack() : connection.abandon());
+      await undo();
+      // These are the statements, such as VACUUM, that refuse to run inside a transaction.
+      if (codeOf(error) !== "25001" && codeOf(error) !== "2D000") throw connection.explain(error);
+      return await client.query(query, values).finally(undo);
     } finally {
-      if (connection) chain.giveBack(connection);
+      chain.giveBack(connection);
     }
   });
 }
@@ -135,35 +107,40 @@ export async function inTransaction(
   let queue: Promise<unknown> = Promise.resolve();
   let firstError: unknown;
   let committed: Error | undefined;
-  const db = guarded(call, "The handler is already in a transaction; use a savepoint.", (query, values) => {
-    noteQuery();
-    const result = queue.then(async () => {
-      if (committed) throw committed;
-      const answer = await connection.query(query, values);
-      if (Array.isArray(answer) && answer.some(({ command }) => command === "COMMIT")) {
-        committed = new PermanentError(
-          "The handler committed its own transaction, so a retry would repeat its writes. Take the COMMIT out.",
-        );
-      }
-      return answer;
-    });
-    queue = result.catch((error) => {
-      if (codeOf(error) !== "25P02") firstError = error;
-    });
-    return result;
-  });
+  const db = guarded(
+    chain,
+    call,
+    "The handler is already in a transaction; use a savepoint.",
+    (query, values) => {
+      noteQuery();
+      const result = queue.then(async () => {
+        if (committed) throw committed;
+        const answer = await connection.client.query(query, values);
+        if (Array.isArray(answer) && answer.some(({ command }) => command === "COMMIT")) {
+          committed = new PermanentError(
+            "The handler committed its own transaction, so a retry would repeat its writes. Take the COMMIT out.",
+          );
+        }
+        return answer;
+      });
+      queue = result.catch((error) => {
+        if (codeOf(error) !== "25P02") firstError = error;
+      });
+      return result;
+    },
+  );
   try {
     await work(db);
     await queue;
     if (committed) throw committed;
     // Deferred checks run as whatever role the handler has taken, and then the completion as Rowcall's.
-    await connection.commit(
+    await connection.end(
       `set local statement_timeout = ${COMMIT_MS}; set constraints all immediate; ${connection.ownRole}; ${completion}; commit`,
       { again: chain.goesOn(connection), waitMs: patienceMs(COMMIT_MS) },
     );
   } catch (error) {
     if (!call.timedOut) await queue;
-    await (call.timedOut ? connection.abandon() : connection.undo());
+    await (call.timedOut ? connection.abandon() : connection.rollBack());
     if (heldUpCompletion(error))
       throw new NotStarted("the event could not be marked as done", { cause: error });
     // A handler that catches a failed query and carries on has still lost its transaction.

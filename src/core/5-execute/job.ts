@@ -113,8 +113,7 @@ export class Job {
       this.#probing = brake.on && this.#probe !== undefined && this.#probe.calls < this.#probe.mostCalls;
       batchSize = runsAlone || this.#probing ? 1 : handler.batchSize;
       calledAt = this.#home.calledAt = performance.now();
-      if (this.#chain.justEnded) yieldedAt = calledAt;
-      if (calledAt - yieldedAt > YIELD_EVERY_MS) {
+      if (calledAt - Math.max(yieldedAt, this.#chain.endedAt) > YIELD_EVERY_MS) {
         // A handler that never waits would otherwise keep heartbeats and other handlers from running.
         await new Promise(setImmediate);
         yieldedAt = performance.now();

@@ -13,6 +13,7 @@ export async function upkeep(context: WorkerContext, reported: readonly string[]
     );
   }
 
+  await sql.rows("select rowcall.freshen_cursors()");
   const ask = <Answer>(text: string, ...values: unknown[]): Promise<Answer> =>
     value(sql, text, [config.retentionDays ?? RETENTION_DAYS, ...values], { timeoutMs: 60_000 });
   const tables = await ask<number[]>("select to_json(rowcall.prunable($1))");

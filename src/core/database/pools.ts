@@ -51,7 +51,6 @@ export function makePool(config: CoreConfig): pg.Pool {
     ...CONNECTING,
     connectionString,
     max: config.poolSize ?? 20,
-    pipeline: true,
     fallback_application_name: "rowcall",
   });
 }

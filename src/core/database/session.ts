@@ -12,9 +12,9 @@ interface Found {
 
 /** How a handler is lent a session. */
 export interface Opening {
-  /** Without it, each query commits by itself. Behind a pooler, the marks would then pass to other clients. */
-  begin: string | undefined;
-  /** The settings that the session has meanwhile. */
+  /** The statement that begins its transaction. */
+  begin: string;
+  /** The settings that the transaction has. */
   marks: Record<string, string>;
 }
 
@@ -23,7 +23,7 @@ export interface Session {
   /** Takes Rowcall's role again. Another that the handler has taken may not be able to reset the session. */
   ownRole: string;
   /**
-   * Runs the statements that end its transaction, if it has one, and puts the session back as it was. They go as one
+   * Runs the statements that end its transaction, and puts the session back as it was. They go as one
    * message, so that a pooler lends the session to no one in between. With `again`, that message also opens it once
    * more. Resolves to false if the connection must not be used again.
    */
@@ -51,13 +51,11 @@ function resetTo(found: Found | undefined): string {
   }`;
 }
 
-function openingText({ begin, marks }: Opening): string {
-  const set = begin ? "set local" : "set";
-  return Object.entries(marks).reduce(
-    (text, [name, value]) => `${text}; ${set} ${name} = ${pg.escapeLiteral(value)}`,
-    begin ?? "",
-  );
-}
+const openingText = ({ begin, marks }: Opening): string =>
+  [
+    begin,
+    ...Object.entries(marks).map(([name, value]) => `set local ${name} = ${pg.escapeLiteral(value)}`),
+  ].join("; ");
 
 /**
  * Keeps whatever a handler does to its session from outlasting its transaction. Postgres cannot list custom
@@ -75,11 +73,6 @@ export class Sessions {
     if (!database.owned) database.pool.on("acquire", this.#onLoan);
   }
 
-  /** Whether a session can end and open again in one message, which the application's own set-up rules out. */
-  get canReopen(): boolean {
-    return greetingOf(this.#database.pool).length === 0;
-  }
-
   async open(client: pg.ClientBase, opening: Opening): Promise<Session> {
     const send = (text: string, waitMs?: number): Promise<pg.QueryResult[]> =>
       client.query({ text, types: OWN_TYPES, query_timeout: waitMs } as pg.QueryConfig) as never;
@@ -87,14 +80,14 @@ export class Sessions {
     const found = await this.#beginAndLook(client, (text) => send(text + open, WAIT_MS));
     const reset = resetTo(found);
     // The reset must not be part of the next transaction, whose isolation level can be set only before any query.
-    const reopen = opening.begin ? `begin; ${reset}; commit; ${open}` : reset + open;
+    const reopen = `begin; ${reset}; commit; ${open}`;
     return {
       ownRole: `set role ${found ? pg.escapeIdentifier(found.role) : "to default"}`,
       end: async (statements, { again, waitMs }) => {
         const text = `${statements}; ${again ? reopen : reset}`;
         // pg takes far longer over an object than over a string.
         await (waitMs ? send(text, waitMs) : client.query(text));
-        return !found?.prepared && (again || this.#greet(client));
+        return !found?.prepared && this.#greet(client);
       },
     };
   }
@@ -125,10 +118,13 @@ export class Sessions {
     }
     const remembered = new Map(this.#byPid);
     // In a transaction of its own, since a handler can set its isolation level only before the first query.
-    const [, , result] = await beginAfter(
-      `begin; set local statement_timeout = ${WAIT_MS}; ${look(remembered.keys())}; commit; `,
+    const [, shown, , result] = await beginAfter(
+      `begin; show statement_timeout; set local statement_timeout = ${WAIT_MS}; ${look(remembered.keys())}; commit; `,
     );
     const { pid, found = null } = result?.rows[0] ?? {};
+    // The look has seen its own limit as one of the session's settings.
+    for (const pair of found?.settings ?? [])
+      if (pair[0] === "statement_timeout") pair[1] = shown?.rows[0].statement_timeout;
     if (direct) this.#byClient.set(client, { found, loans: 0 });
     else if (found) this.#byPid.set(pid, found);
     return found ?? remembered.get(pid);
