@@ -74,8 +74,8 @@ test.each([{}, { batch: true }, { transaction: true }, { order: "none" }, { rate
     service.down = false;
     await db.sql("select rowcall.bring_forward(null)");
     await worker.idle();
-    expect(service.done.length).toBeGreaterThanOrEqual(999);
-    // A probe may have been failing just then.
+    expect(service.done.length).toBeGreaterThanOrEqual(990);
+    // A probe may have been under way just then, and saves its up to ten failures only at its end.
     await db.sql("select rowcall.bring_forward(null)");
     await worker.idle();
     expect(sorted(service.done)).toEqual(range(1000));
