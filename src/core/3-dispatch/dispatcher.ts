@@ -16,7 +16,7 @@ export type Work = "log" | "queue";
 
 /** Reading ahead pays only for a handler that is fast enough to have jobs of this size. */
 const READ_AHEAD_FROM = 500;
-const AWAIT_KEYS_MS = 50;
+const AWAIT_KEYS_MS = 250;
 /** Setting timers calls no handler, so its pages do not depend on the handler's speed. */
 const TIMERS_PER_PAGE = 1000;
 /** The queue comes first, but however much is in it, the log is read this often. */
@@ -55,6 +55,8 @@ export class Dispatcher {
   /** In a backlog, the page after this one is read while this one runs. */
   #nextPage: Promise<Page | undefined> | undefined;
   #lastKeys: { has(key: Key): boolean } = new Set();
+  /** The jobs that the last page became, unless most of it was held. */
+  #lastJobs: string[] = [];
   readonly #jobEnded = new Alarm();
 
   constructor(context: HandlerContext, slots: Fillable, company: Company) {
@@ -201,12 +203,15 @@ export class Dispatcher {
     return queued !== null;
   }
 
-  /** Waiting a moment for the jobs that have a page's keys is far cheaper than holding its events. */
+  /**
+   * Waiting a moment for the jobs that have a page's keys is far cheaper than holding its events. Once one page
+   * is held, its keys stay busy, and so the rest of the backlog is held too.
+   */
   async #awaitKeys(items: readonly Item[]): Promise<void> {
     const sample = items.slice(0, 16);
     if (sample.filter(({ key }) => this.#lastKeys.has(key)).length * 2 <= sample.length) return;
     const until = performance.now() + AWAIT_KEYS_MS;
-    while (this.#slots.free < this.#context.handler.concurrency && performance.now() < until)
+    while (this.#lastJobs.some((id) => this.#slots.jobs.has(id)) && performance.now() < until)
       await this.#jobEnded.wait(until - performance.now());
   }
 
@@ -230,6 +235,8 @@ export class Dispatcher {
     this.#lastKeys = byKey;
     const made = await this.#cursor.dispatch(page, jobs, rest, packing);
     if (!made) return undefined;
+    const inJobs = [...made.values()].reduce((sum, job) => sum + job.length, 0);
+    this.#lastJobs = inJobs * 2 > items.length ? [...made.keys()] : [];
     // Passing over events, or holding them, must not hide a job that is stuck.
     if (made.size === 0 && this.#slots.free === concurrency) this.#context.health.moved = true;
     const started = await this.#slots.fill(made.size, { jobs: made, keysRepeat, keptFor });

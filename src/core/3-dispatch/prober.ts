@@ -8,6 +8,8 @@ import type { Dispatched } from "./pack.ts";
 export interface Fillable {
   /** How many more jobs this worker could start now. */
   readonly free: number;
+  /** The ids of the jobs that it is running. */
+  readonly jobs: { has(id: string): boolean };
   readonly jobSize: JobSize;
   readonly brake: Brake;
   /** Whether a probe's job is running. */
