@@ -3,6 +3,7 @@ import { expect, test } from "vitest";
 import {
   defineHandler,
   discardDeadLetters,
+  install,
   PermanentError,
   RetryAfterError,
   retryDeadLetters,
@@ -71,6 +72,18 @@ test("a stuck event does not hold up the other keys that were packed with it", a
   await db.start(handler);
   await db.sql("insert into t select generate_series(1, 6000)");
   await expect.poll(() => events.length).toBe(5999);
+});
+
+test("a stuck event that is the last of its job does not hold up the keys before it", async () => {
+  const db = await database();
+  const { opened } = gate();
+  const { handler, events } = recorder({ on: ALL_OPS, handle: ({ row }) => row.id === 6000 && opened });
+  await install({ ...db.config, handlers: [handler] });
+  await db.sql("insert into t select generate_series(1, 6000)");
+  await db.start(handler);
+  await expect.poll(() => events.length).toBe(5999);
+  await db.sql("delete from t where id = 5999");
+  await expect.poll(() => events.length).toBe(6000);
 });
 
 test("a stuck handler does not hold up another on the same table", async () => {

@@ -36,6 +36,8 @@ export class Call {
   timedOut = false;
   /** Whether the handler has asked for `stopping`, and so may give up for it. */
   heedsStopping = false;
+  /** Set if one of its queries was given up on. Resolves when that can no longer commit. */
+  terminated: Promise<unknown> | undefined;
   readonly events: RowEvent[];
   readonly #context: HandlerContext;
   readonly #hooks: HookRunner | undefined;
@@ -140,17 +142,20 @@ export class Call {
     this.timedOut = true;
     this.#fail(error);
     this.abort(error);
-    for (const reject of this.#onTimeout ?? []) reject(error);
+    for (const onTimeout of this.#onTimeout ?? []) onTimeout(error);
   }
 
-  /** Settles as `work` does, or rejects when the call is timed out. */
-  async unlessTimedOut<Result>(work: Promise<Result>): Promise<Result> {
+  /** Settles as `work` does, or calls `stop` and rejects when the call is timed out. */
+  async unlessTimedOut<Result>(work: Promise<Result>, stop: () => void): Promise<Result> {
     let onTimeout: (error: Error) => void = ignore;
     try {
       return await new Promise((resolve, reject) => {
-        onTimeout = reject;
+        onTimeout = (error) => {
+          stop();
+          reject(error);
+        };
         this.#onTimeout ??= new Set();
-        this.#onTimeout.add(reject);
+        this.#onTimeout.add(onTimeout);
         work.then(resolve, reject);
       });
     } finally {

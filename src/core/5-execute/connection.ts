@@ -1,7 +1,7 @@
 import type pg from "pg";
-import { ignore, RowcallError } from "../common/errors.ts";
+import { codeOf, ignore, RowcallError } from "../common/errors.ts";
 import type { HandlerContext } from "../context.ts";
-import type { Loan } from "../database/database.ts";
+import { type Loan, literal } from "../database/database.ts";
 import type { Opening, Session } from "../database/session.ts";
 
 /** The handler did not run, or its transaction was rolled back through no fault of its own. It uses no attempt. */
@@ -102,13 +102,26 @@ export class Connection {
 
   /** For when a statement may still be running. Closing its connection would not stop it, nor free its locks. */
   async abandon(): Promise<void> {
+    await this.#terminate().catch(ignore);
+  }
+
+  /** For when that statement may commit. This goes on trying through an outage, unless it is not allowed to. */
+  async terminate(): Promise<void> {
+    await this.#context.health.persist(this.#terminate, (error) => codeOf(error) === "42501").catch(ignore);
+  }
+
+  readonly #terminate = (): Promise<unknown> => {
     this.#spoiled = true;
-    await this.#context.sql
-      .rows(
-        "select pg_terminate_backend(pid) from pg_stat_activity where application_name = $1 and state = 'active'",
-        [this.#name],
-      )
-      .catch(ignore);
+    return this.#context.sql.rows(
+      "select pg_terminate_backend(pid) from pg_stat_activity where application_name = $1",
+      [this.#name],
+    );
+  };
+
+  /** Names the session until it next ends, for a statement outside a transaction. A pooler may send that elsewhere. */
+  async keepName(): Promise<void> {
+    if (this.#context.database.direct)
+      await this.client.query(`set application_name = ${literal(this.#name)}`);
   }
 
   explain(error: unknown): unknown {

@@ -59,7 +59,8 @@ function guarded(chain: Chain, call: Call, advice: string, send: Send): Queryabl
  * name by which that worker ends it.
  *
  * Each still has a transaction, whose commit is sent only once it has answered. Left to commit on the server, a
- * query whose connection was cut could land after its retry, and after later events of its key.
+ * query whose connection was cut could land after its retry, and after later events of its key. For the same
+ * reason, a session that is given up on is terminated before its job goes on.
  */
 export function autocommitDb(chain: Chain, call: Call, cause: string, leaseHolds: () => boolean): Queryable {
   return guarded(chain, call, "Give the handler `transaction: true` instead.", async (query, values) => {
@@ -71,20 +72,40 @@ export function autocommitDb(chain: Chain, call: Call, cause: string, leaseHolds
       throw (error as NotStarted).cause;
     }
     const { client, ownRole } = connection;
-    try {
+    let terminating: Promise<void> | undefined;
+    const terminate = (): void => {
+      terminating ??= connection.terminate();
+      call.terminated = Promise.all([call.terminated, terminating]);
+    };
+    const send = (): Promise<pg.QueryResult> => {
       if (call.timedOut) throw call.signal.reason;
       if (!leaseHolds()) throw leaseLost();
-      const result = await call.unlessTimedOut(client.query(query, values));
-      await connection.end(`commit; set session authorization default; ${ownRole}`, {
-        again: chain.goesOn(connection),
-      });
+      return call.unlessTimedOut(client.query(query, values), terminate);
+    };
+    const undo = async (error: unknown): Promise<void> =>
+      isFromServer(error) ? connection.rollBack() : terminate();
+    try {
+      const result = await send();
+      const again = chain.goesOn(connection);
+      // A deferred check can keep the commit waiting.
+      await call.unlessTimedOut(
+        connection.end(`commit; set session authorization default; ${ownRole}`, { again }),
+        terminate,
+      );
       return result;
     } catch (error) {
-      const undo = (): Promise<void> => (isFromServer(error) ? connection.rollBack() : connection.abandon());
-      await undo();
+      await undo(error);
       // These are the statements, such as VACUUM, that refuse to run inside a transaction.
       if (codeOf(error) !== "25001" && codeOf(error) !== "2D000") throw connection.explain(error);
-      return await client.query(query, values).finally(undo);
+      try {
+        await connection.keepName();
+        const result = await send();
+        await connection.rollBack();
+        return result;
+      } catch (again) {
+        await undo(again);
+        throw connection.explain(again);
+      }
     } finally {
       chain.giveBack(connection);
     }

@@ -93,18 +93,20 @@ export class Job {
     const startedAt = performance.now();
     let [at, calledAt, yieldedAt] = [0, startedAt, startedAt];
 
-    let checkedAt = startedAt;
+    let [checkedAt, gaveWay] = [startedAt, false];
     const check = (): void => {
       this.#call?.timeOutAfter(handler.timeoutMs);
-      // A job that is stuck or overruns hands its other events back, so that they need not wait for this one.
+      // A job that is stuck or overruns frees the keys before this event and hands back the events after it.
       const [next, now] = [items[at + batchSize], performance.now()];
       const slow = calledAt <= checkedAt && now - calledAt > 4 * jobSize.msPerEvent * batchSize;
       // When the process or the disk pauses, every call is slow, and no slot would do better.
       const stuck = slow && (this.#home.free > 0 || this.#home.calledAt > checkedAt);
       checkedAt = now;
       const overruns = now - startedAt > 2 * JOB_TARGET_MS;
-      if (!next || next.index >= progress.returnFrom || runsAlone || !(stuck || overruns)) return;
-      progress.handBackFrom(next.index);
+      const hasOthers = next ? next.index < progress.returnFrom : at > 0;
+      if (!hasOthers || gaveWay || runsAlone || !(stuck || overruns)) return;
+      gaveWay = true;
+      if (next) progress.handBackFrom(next.index);
       void progress.settle();
     };
     const checking = setInterval(check, Math.min(CHECK_EVERY_MS, handler.timeoutMs));
@@ -243,6 +245,7 @@ export class Job {
       });
     } finally {
       observer?.called(performance.now() - calledAt);
+      if (this.#call.terminated) await this.#call.terminated;
     }
     this.#home.brake.succeeded();
     observer?.handled(events.length);
