@@ -39,6 +39,7 @@ export default defineConfig({
             "test/features/**",
             "test/polling/**",
             "test/outbound/**",
+            "test/sql/**",
           ],
         },
       },
@@ -48,6 +49,7 @@ export default defineConfig({
       { test: { ...common, name: "features", include: ["test/features/*.test.ts"] } },
       { test: { ...common, name: "polling", include: ["test/polling/*.test.ts"] } },
       { test: { ...common, name: "outbound", include: ["test/outbound/*.test.ts"] } },
+      { test: { ...common, name: "sql", include: ["test/sql/*.test.ts"] } },
       // These need programs beyond npm, the npm registry, or minutes of real time.
       { test: { ...common, name: "system", include: ["test/system/**/*.test.ts"], testTimeout: 600_000 } },
     ],

@@ -16,6 +16,7 @@ const SUITES = [
   ["test:providers"],
   ["test:polling"],
   ["test:outbound"],
+  ["test:sql"],
   ["test:application"],
 ];
 const CORE = ["capture", "cursor", "order", "queue", "handlers", "control", "faults"];
