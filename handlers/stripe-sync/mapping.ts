@@ -13,7 +13,7 @@ import type { AnyRow, HandlerOptions, Queryable } from "../../src/core/handler/d
 import type { Source } from "../../src/project/config.ts";
 import { writable } from "../../src/sources/mutate/apply.ts";
 import type { StripeProvider } from "../../src/sources/stripe/rest.ts";
-import type { StripeWrites } from "../../src/sources/stripe/writer.ts";
+import type { StripeWrites } from "../../src/sources/stripe/write-types.ts";
 import { isMarkKey, markPathFor } from "./mark.ts";
 import { stop } from "./stop.ts";
 import { isHash, only } from "./values.ts";

@@ -40,14 +40,16 @@ export interface Earlier {
 /**
  * Gives the parameters that set one column. `value` and `was` are as JSON has them, except that a `bigint` or a
  * `numeric` is a string. A create has no `was`, and never a null. It throws a RefusedError for a value that cannot be set.
+ * An update also gives the whole row by column, as it is stored and as the statement would leave it, since what
+ * some parameters do depends on another column.
  */
-export type Setter = (value: unknown, was?: unknown) => Data;
+export type Setter = (value: unknown, was?: unknown, rows?: { before: Data; after: Data }) => Data;
 
 interface Writes {
   /** The operations of each writable collection. */
   ops: Record<string, readonly Mutation["op"][]>;
   /** The columns that SQL can set: by name or, if the account describes them, by path. Any other is read-only. */
-  setters?(api: Api, collection: string, op: "create" | "update"): Promise<Record<string, Setter>>;
+  setters(api: Api, collection: string, op: "create" | "update"): Promise<Record<string, Setter>>;
   /** How long the provider honours an idempotency key; 0 if it has none. */
   remembersMs: number;
   /** Whether an object has the values that an update gives. Without it, an update whose outcome is unknown is sent again. */

@@ -5,6 +5,7 @@ import { type Numbered, notFound } from "./numbered.ts";
 import { stamped } from "./objects.ts";
 import type { Repositories } from "./repositories.ts";
 import type { GitHubRest } from "./rest.ts";
+import { settersOf } from "./setters.ts";
 import type { GitHubRow } from "./tables.ts";
 
 interface IssueFields {
@@ -76,6 +77,7 @@ export function writerOf(
 ): Writer {
   return {
     ops: { pull_request: ["create", "update"], issue: ["create", "update"] },
+    setters: async (_api, collection, op) => settersOf(collection, op),
     remembersMs: 0,
     isApplied: (params, data) =>
       Object.keys(params).every((field) => namesOf(params[field]) === namesOf(data[field])),

@@ -35,6 +35,8 @@ export interface Description {
   /** The fields that can differ between two reads with no change to the record. */
   drifting: Set<string>;
   columns: Field[];
+  /** Those of its own columns that each write can set. */
+  writable: Record<"create" | "update", Field[]>;
 }
 
 /** The last two are for the few objects that lack the first. */
@@ -131,6 +133,11 @@ export async function describeObject(
   );
   const drifts = ({ name, calculated }: Data): boolean =>
     calculated || /^(LastViewedDate|LastReferencedDate|\w*PhotoUrl)$/.test(name);
+  // A file is written as its content, and read as a link to that.
+  const allowing = (flag: string): Field[] =>
+    chosen.flatMap(({ name, type, [flag]: allows }) =>
+      allows && name !== "Id" && type !== "base64" ? columnOf(name, type) : [],
+    );
   return {
     name: object.name,
     keyPrefix: object.keyPrefix,
@@ -144,6 +151,7 @@ export async function describeObject(
       ...chosen.flatMap(({ name, type }) => (name === "Id" ? [] : columnOf(name, type))),
       ...related,
     ].filter(({ path }, at, all) => all.findIndex((other) => other.path === path) === at),
+    writable: { create: allowing("createable"), update: allowing("updateable") },
   };
 }
 

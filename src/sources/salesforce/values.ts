@@ -32,6 +32,8 @@ export function isAlike(params: Data, record: Data): boolean {
   const plain = Object.entries(params).filter(([, value]) => typeof value !== "object" || value === null);
   return plain.every(([name, value]) => {
     const kept = stored.get(name.toLowerCase());
+    // A number that is written as text, to keep its digits, is read back as a double.
+    if (typeof kept === "number" && typeof value === "string" && value.trim()) return Number(value) === kept;
     return kept !== undefined && normal((DAY.test(kept) && dayOf(value)) || value) === normal(kept);
   });
 }

@@ -7,6 +7,7 @@ import { findLostCreate } from "./lost-create.ts";
 import { columnNameOf, isId } from "./names.ts";
 import type { SalesforceObject } from "./object.ts";
 import type { SalesforceRest } from "./rest.ts";
+import { settersOf } from "./setters.ts";
 import { dayOf, isAlike } from "./values.ts";
 
 type Answer = string | Error;
@@ -102,6 +103,8 @@ export function writerOf(rest: SalesforceRest, objects: ReadonlyMap<string, Sale
     objects.get(mutation?.collection ?? "") as SalesforceObject;
   return {
     ops: Object.fromEntries([...objects.keys()].map((name) => [name, ["create", "update", "delete"]])),
+    setters: async (api, collection, op) =>
+      settersOf((await objects.get(collection)?.describe(api))?.writable[op] ?? []),
     batchSize: 200,
     remembersMs: 0,
     // An update that only names other records by their external ids leaves nothing to compare.

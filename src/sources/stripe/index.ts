@@ -15,7 +15,8 @@ import { SIGMA_RULE, type SigmaOptions, sigmaTables, withSigmaTables } from "./s
 import type { SigmaCollection } from "./sigma/tables.ts";
 import type { StripeCollection } from "./tables.ts";
 import { readWebhook } from "./webhook.ts";
-import { type StripeWrites, writerOf } from "./writer.ts";
+import type { StripeWrites } from "./write-types.ts";
+import { writerOf } from "./writer.ts";
 
 interface StripeSourceOptions<Declared extends string>
   extends SourceOptions<StripeCollection | SigmaCollection | NoInfer<Declared>> {

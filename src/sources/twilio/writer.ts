@@ -1,6 +1,8 @@
 import type { Api, Data, Writer } from "../engine/provider.ts";
+import { cannotSet } from "../engine/setters.ts";
 import { findLostSend, type ListMessages } from "./lost-send.ts";
 import type { TwilioRest } from "./rest.ts";
+import { settersOf } from "./setters.ts";
 import type { TwilioCollection } from "./tables.ts";
 
 /** The SDK's `mediaUrl` is the API's `MediaUrl`. */
@@ -36,6 +38,7 @@ const messagesOf = (rest: TwilioRest, api: Api): ListMessages =>
 export function writerOf(rest: TwilioRest): Writer {
   return {
     ops: { message: ["create", "update", "delete"], call: ["delete"], recording: ["delete"] },
+    setters: async (_api, collection, op) => settersOf(collection, op),
     remembersMs: 0,
 
     async find(api, { params = {} }, lost) {
@@ -46,6 +49,12 @@ export function writerOf(rest: TwilioRest): Writer {
     async send(api, { op, collection, id, params }) {
       const path = rest.path(collection as TwilioCollection, id);
       if (op === "delete") return void (await rest.send(api, "delete", path));
+      // A redaction is sent with no other parameter.
+      if (id && params?.body === "" && params.status !== undefined)
+        throw cannotSet(
+          "status",
+          "cannot be set while the body is redacted. Cancel the message first, and then redact it.",
+        );
       return id && params?.body === "" ? rest.redact(api, id) : rest.send(api, "post", path, toForm(params));
     },
   };
