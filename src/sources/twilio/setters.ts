@@ -18,7 +18,7 @@ const MESSAGE: Record<"create" | "update", Record<string, Setter>> = {
   }),
   update: {
     body: onlyTo("body", "", "redacts it for good"),
-    status: onlyTo("status", "canceled", "stops one that has not been sent"),
+    status: onlyTo("status", "canceled", "stops a scheduled one"),
   },
 };
 

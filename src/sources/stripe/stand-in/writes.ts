@@ -63,6 +63,7 @@ export function create(account: Account, kind: string, params: URLSearchParams):
   if (kind === "webhook_endpoint")
     return account.add(kind, { ...fields, secret: `whsec_${randomBytes(16).toString("hex")}` });
   freeLookupKey(account, form);
+  if (kind === "tax_id" && fields.owner?.customer) fields.customer = fields.owner.customer;
   if (product_data) fields.product = account.create("product", given(product_data)).id;
   const object = account.create(kind, stored(fields));
   if (!default_price_data) return object;

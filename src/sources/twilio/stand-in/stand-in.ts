@@ -172,7 +172,10 @@ export class TwilioStandIn extends StandIn {
       this.delete(sid);
       return { status: 204 };
     }
-    if (method === "POST") {
+    if (method === "POST" && kind === "Messages" && params.get("Status") === "canceled") {
+      if (resource.status !== "scheduled") return refusal(400, 30409, "This message cannot be canceled");
+      Object.assign(resource, { status: "canceled", date_updated: rfc2822(new Date()) });
+    } else if (method === "POST") {
       if (params.get("Body") !== "")
         return refusal(400, 20001, "Body must be an empty string to redact a message");
       Object.assign(resource, { body: "", date_updated: rfc2822(new Date()) });
