@@ -1,8 +1,7 @@
 import { RowcallError } from "../../core/common/errors.ts";
+import { isLoopback } from "../http/loopback.ts";
 import { plain } from "../http/serve.ts";
 import { isToken } from "../http/token.ts";
-
-const isLoopback = (host: string): boolean => /^(localhost|127(\.\d{1,3}){3}|::1|\[::1\])$/i.test(host);
 
 /** Sent with every answer: no other site may frame it, embed it or read it, and it loads nothing from elsewhere. */
 export const PROTECTIVE_HEADERS = {

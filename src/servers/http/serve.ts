@@ -1,7 +1,6 @@
 import { once } from "node:events";
 import { createServer, type IncomingMessage } from "node:http";
-import type { AddressInfo } from "node:net";
-import { codeOf, messageOf, RowcallError } from "../../core/common/errors.ts";
+import { listen } from "./listen.ts";
 
 export type Respond = (request: Request) => Promise<Response>;
 
@@ -84,22 +83,9 @@ export async function serve(
       .writeHead(response.status, Object.fromEntries(response.headers))
       .end(Buffer.from(await response.arrayBuffer()));
   });
-  await once(server.listen(port, host), "listening").catch((cause) => {
-    const reason = codeOf(cause) === "EADDRINUSE" ? "it is in use" : messageOf(cause);
-    throw new RowcallError(
-      "port_unavailable",
-      `The ${what} cannot have port ${port}: ${reason}. Choose another.`,
-      { cause },
-    );
-  });
-  const bound = server.address() as AddressInfo;
-  const shown = /^(::|0\.0\.0\.0)$/.test(bound.address)
-    ? "localhost"
-    : bound.family === "IPv6"
-      ? `[${bound.address}]`
-      : bound.address;
+  const { authority } = await listen(server, what, port, host);
   return {
-    url: `http://${shown}:${bound.port}`,
+    url: `http://${authority}`,
     async close() {
       // Early versions of Node 20 do not return the server from `close`.
       const closed = once(server, "close");
