@@ -1,0 +1,12 @@
+import type { Interceptor } from "./interceptor.ts";
+import type { Ledger } from "./ledger.ts";
+
+/** What the two directions of a connection share, once it has logged in. */
+export interface Session {
+  ledger: Ledger;
+  interceptor: Interceptor;
+  /** The settings that the server has reported, by their names in lower case. */
+  parameters: Map<string, string>;
+  /** Writes to the server. */
+  send(bytes: Buffer): void;
+}
