@@ -3,7 +3,12 @@
 import { writeFileSync } from "node:fs";
 import { createJiti } from "jiti";
 
-const MODULES = ["src/core/common/manifest", "src/core/install/release", "src/servers/admin/dashboard-files"];
+const MODULES = [
+  "src/core/common/manifest",
+  "src/core/install/release",
+  "src/sources/sql-port/script",
+  "src/servers/admin/dashboard-files",
+];
 
 const jiti = createJiti(import.meta.url, { interopDefault: false });
 for (const module of MODULES) {

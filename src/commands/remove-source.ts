@@ -5,6 +5,7 @@ import { readRegistrations } from "../core/install/registry.ts";
 import { withInstalled } from "../core/install/schema.ts";
 import { type Config, checkConfig } from "../project/config.ts";
 import { named } from "../sources/engine/provider.ts";
+import { PAST_GUARD } from "../sources/engine/tables.ts";
 import { sourceHandlerName } from "../sources/handler.ts";
 import { forgetHandler } from "./retire.ts";
 
@@ -33,7 +34,7 @@ export async function removeSource(
         );
       }
 
-      await sql.rows("set local rowcall.capture = 'off'");
+      await sql.rows(`set local rowcall.capture = 'off'; select ${PAST_GUARD}`);
       const tables = await sql.rows<{ name: string }>(
         "select to_regclass(table_name)::text as name from rowcall.collection where source = $1 and to_regclass(table_name) is not null order by 1",
         [name],

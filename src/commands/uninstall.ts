@@ -7,7 +7,7 @@ import { changeSchema } from "../core/install/locking.ts";
 import { dropTrigger, readTriggers } from "../core/install/triggers.ts";
 import { type Config, checkConfig } from "../project/config.ts";
 
-const SCHEMAS = ["rowcall", "rowcall_capture", QUEUE_SCHEMA];
+const SCHEMAS = ["rowcall", "rowcall_capture", "rowcall_sql", QUEUE_SCHEMA];
 
 async function refuseIfUnfinished(sql: Sql): Promise<void> {
   const unfinished = await sql

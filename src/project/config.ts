@@ -59,6 +59,18 @@ export interface Config extends CoreConfig {
     /** Your own tables that consumers may follow. The sources' collections need no listing. */
     tables?: readonly string[];
   };
+  /** Serves a Postgres proxy, through which an insert, update or delete on a synced table goes to its provider. */
+  sql?: {
+    port?: number;
+    /** Default: 127.0.0.1. Any but a loopback address needs `tls`. */
+    host?: string;
+    /** The port's certificate and its private key, each as PEM or as the path of a file. */
+    tls?: { cert: string | Uint8Array; key: string | Uint8Array };
+    /** How long a statement waits for each of the provider's answers. Default: 30,000. */
+    timeoutMs?: number;
+    /** Whether a write to a provider's columns fails if it does not come through the port. Default: false. */
+    guard?: boolean;
+  };
 }
 
 /** Gives `rowcall.config.ts` its types. */
@@ -70,6 +82,13 @@ const PUBLIC_URL: Rule = {
   ...rule.url,
   expected: 'an http or https URL with no "?" or "#", since /webhooks/NAME is added to it',
   test: (value) => rule.url.test(value) && !/[?#]/.test(String(value)),
+};
+
+const PEM: Rule = {
+  expected: "PEM, or the path of a file of it",
+  test: (value) => rule.text.test(value) || value instanceof Uint8Array,
+  required: true,
+  hidden: true,
 };
 
 const RULES: Rules = {
@@ -111,6 +130,13 @@ const RULES: Rules = {
       expected: 'a list of table names, such as ["public.orders"]',
       test: (value) => Array.isArray(value) && value.every(rule.text.test),
     },
+  }),
+  sql: objectOf({
+    port: wholeNumber(0, 65_535),
+    host: rule.text,
+    tls: { ...objectOf({ cert: PEM, key: PEM }), hidden: true },
+    timeoutMs: wholeNumber(1, 3_600_000),
+    guard: rule.flag,
   }),
 };
 

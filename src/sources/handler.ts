@@ -1,7 +1,7 @@
 import type { Logger } from "pino";
 import { codeOf, messageOf } from "../core/common/errors.ts";
 import { sleep } from "../core/common/time.ts";
-import { type Database, value } from "../core/database/database.ts";
+import { type Database, type Sql, value } from "../core/database/database.ts";
 import { type Scope, scopeOf, withBuiltIn } from "../core/handler/built-in.ts";
 import { defineHandler, type Handler } from "../core/handler/define.ts";
 import { RetryAfterError } from "../core/handler/outcomes.ts";
@@ -44,6 +44,15 @@ export async function schedule(
     const dueMs = await queuePasses(database, provider).catch(onError);
     await sleep(Math.min((dueMs ?? longestMs) + 1, longestMs), stopped);
   }
+}
+
+/** Once it has been installed, it is kept up to date, and the guard follows the config. */
+async function sqlPortStatements(sql: Sql, provider: Provider, config: Config): Promise<string[]> {
+  const { port, guard = false } = config.sql ?? {};
+  if (port === undefined && !guard && (await value(sql, "select to_regnamespace('rowcall_sql') is null")))
+    return [];
+  const { schemaStatements, guardStatements } = await import("./sql-port/install.ts");
+  return [...(await schemaStatements(sql)), ...(await guardStatements(sql, provider, guard))];
 }
 
 /** The handler that does all of a source's work: applying its webhooks and running its passes. */
@@ -134,7 +143,10 @@ export function sourceHandler(provider: Provider, config: Config): Handler {
       get relations() {
         return [TASKS, ...relationsOf(provider)];
       },
-      statements: (sql) => tableStatements(sql, provider),
+      statements: async (sql) => [
+        ...(await tableStatements(sql, provider)),
+        ...(await sqlPortStatements(sql, provider, config)),
+      ],
     },
   });
 }

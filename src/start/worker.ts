@@ -79,6 +79,10 @@ export async function launch(options: WorkerOptions, caller: string, live: boole
   const { port, host = "127.0.0.1", token } = options.admin ?? {};
   if (port !== undefined) checkExposure(host, token);
   const api = live ? apiSettings(options) : undefined;
+  const serveSql =
+    live && options.sql?.port !== undefined
+      ? await (await import("../servers/sql/index.ts")).prepareSqlPort(options)
+      : undefined;
   // Loaded only if wanted, since prom-client is slow to import.
   const metrics =
     live && port !== undefined ? new (await import("../servers/admin/metrics.ts")).Metrics() : undefined;
@@ -133,6 +137,7 @@ export async function launch(options: WorkerOptions, caller: string, live: boole
       });
       logger.info(`The API is at ${await serveAlongside(core, serving)}`);
     }
+    if (serveSql) logger.info(`The SQL port is at ${await serveAlongside(core, serveSql(core))}`);
     for (const { name, definition, builtIn } of loaded) {
       const table = tablesOf(handlers.flatMap(([, one]) => (one.name === name ? one : [])));
       if (isSourceHandler(name)) logger.info({ handler: name }, "Syncing.");

@@ -29,7 +29,7 @@ interface Failure {
 
 /** Your handlers in a real worker, on a throwaway database. */
 export interface TestApp {
-  /** Spread it into any function that takes a config. If yours has `api`, this has its port and its token. */
+  /** Spread it into any function that takes a config. If yours has `api` or `sql`, this has their ports, and the API's token. */
   config: Config & { databaseUrl: string };
   /** Runs SQL, and gives its rows. */
   query(text: string, values?: unknown[]): Promise<AnyRow[]>;
@@ -64,6 +64,7 @@ export async function startTestApp({
     const port = given.webhooks?.port || (await freePort());
     const webhooks = { port, host: "127.0.0.1", publicUrl: `http://127.0.0.1:${port}` };
     const api = given.api && { ...given.api, port: await freePort(), host: "127.0.0.1", token: randomUUID() };
+    const sql = given.sql && { ...given.sql, port: await freePort(), host: "127.0.0.1", tls: undefined };
     const config = {
       logger: createLogger("silent"),
       ...given,
@@ -73,6 +74,7 @@ export async function startTestApp({
       admin: undefined,
       webhooks,
       api,
+      sql,
     };
     // The schema may refer to synced tables.
     if (config.sources?.length) await install({ ...config, handlers: [], tables: {} });

@@ -3,6 +3,7 @@ import { install } from "../../commands/install.ts";
 import { uninstall } from "../../commands/uninstall.ts";
 import { settingsOf } from "../support/command.ts";
 import { print } from "../support/output.ts";
+import { portSettings } from "../support/ports.ts";
 
 export function addInstall(program: Command): void {
   program
@@ -11,7 +12,11 @@ export function addInstall(program: Command): void {
     .option("--dry-run", "print the SQL instead of running it")
     .action(async ({ dryRun }: { dryRun?: boolean }, command: Command) => {
       const settings = await settingsOf(command);
-      const { sql, handlers } = await install({ ...settings, dryRun });
+      const { sql, handlers } = await install({
+        ...settings,
+        sql: portSettings("sql", {}, settings),
+        dryRun,
+      });
       if (dryRun) {
         process.stdout.write(sql || "-- Everything is in place.\n");
         return;

@@ -27,8 +27,12 @@ export function addRun(program: Command): void {
           );
           process.exit(1);
         });
-        const [admin, api] = [portSettings("admin", flags, settings), portSettings("api", flags, settings)];
-        const options = { ...settings, admin, api, install, signal };
+        const ports = {
+          admin: portSettings("admin", flags, settings),
+          api: portSettings("api", flags, settings),
+          sql: portSettings("sql", flags, settings),
+        };
+        const options = { ...settings, ...ports, install, signal };
         try {
           if (once) return await runOnce(options);
           const worker = await launch(options, "startWorker", true);

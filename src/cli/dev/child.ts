@@ -17,6 +17,8 @@ function argumentsOf(flags: GlobalFlags & PortFlags): string[] {
     "--admin-host": flags.adminHost,
     "--api-port": flags.apiPort,
     "--api-host": flags.apiHost,
+    "--sql-port": flags.sqlPort,
+    "--sql-host": flags.sqlHost,
     "--handlers": flags.handlers,
     "--config": flags.config,
     "--env-file": flags.envFile,

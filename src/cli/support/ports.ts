@@ -8,6 +8,8 @@ export interface PortFlags {
   adminHost?: string;
   apiPort?: number;
   apiHost?: string;
+  sqlPort?: number;
+  sqlHost?: string;
 }
 
 const portFlag = wholeNumberFlag(0, 65_535);
@@ -28,10 +30,19 @@ export const withPortFlags = (command: Command, adminDefault: string): Command =
       "serve pull consumers, mutations and the API proxy; needs ROWCALL_API_TOKEN (ROWCALL_API_PORT; default: off)",
       portFlag,
     )
-    .option("--api-host <address>", "its address (ROWCALL_API_HOST; default: 127.0.0.1)");
+    .option("--api-host <address>", "its address (ROWCALL_API_HOST; default: 127.0.0.1)")
+    .option(
+      "--sql-port <port>",
+      "serve a Postgres proxy that sends writes on synced tables to their providers (ROWCALL_SQL_PORT; default: off)",
+      portFlag,
+    )
+    .option(
+      "--sql-host <address>",
+      "its address; any but loopback needs sql.tls (ROWCALL_SQL_HOST; default: 127.0.0.1)",
+    );
 
 /** A port's settings: from the flags, else the environment, else the config. */
-export function portSettings<Name extends "admin" | "api">(
+export function portSettings<Name extends "admin" | "api" | "sql">(
   name: Name,
   flags: PortFlags,
   settings: Settings,
@@ -45,6 +56,6 @@ export function portSettings<Name extends "admin" | "api">(
     ...inConfig,
     port: flags[`${name}Port`] ?? (port ? Number(port) : inConfig?.port),
     host: flags[`${name}Host`] ?? (host || inConfig?.host),
-    token: token || inConfig?.token,
+    ...(token && name !== "sql" && { token }),
   };
 }

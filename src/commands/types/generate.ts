@@ -31,7 +31,7 @@ const TABLES = `
   join base on base.declared = a.atttypid
   join pg_type t on t.oid = base.oid
   left join pg_type e on e.typarray = t.oid
-  where c.relkind in ('r', 'p') and not c.relispartition and n.nspname !~ '^(pg_|information_schema$|rowcall(_jobs|_capture)?$)'
+  where c.relkind in ('r', 'p') and not c.relispartition and n.nspname !~ '^(pg_|information_schema$|rowcall(_jobs|_capture|_sql)?$)'
   group by c.oid, n.nspname, c.relname
   order by n.nspname, c.relname`;
 

@@ -1,8 +1,9 @@
 // The build replaces this module with the values that it exports; see scripts/inline.mjs.
 import { createHash } from "node:crypto";
-import { readdirSync, readFileSync } from "node:fs";
+import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { packageRoot, VERSION } from "../common/package.ts";
+import { readSql } from "./sql-files.ts";
 
 /** The SQL of one release. */
 export interface Release {
@@ -15,15 +16,6 @@ export interface Release {
   functions: string[];
   views: string[];
   checksum: string;
-}
-
-function readSql(folder: string): string[] {
-  const root = join(packageRoot(), "sql", folder);
-  return readdirSync(root, { recursive: true, encoding: "utf8" })
-    .filter((file) => file.endsWith(".sql"))
-    .map((file) => file.replaceAll("\\", "/"))
-    .sort()
-    .map((file) => readFileSync(join(root, file), "utf8").replaceAll("\r\n", "\n").trim());
 }
 
 function readRelease(): Release {

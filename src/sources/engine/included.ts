@@ -2,6 +2,7 @@ import pg from "pg";
 import { storable } from "./encoding.ts";
 import { type Collection, type Observation, tableOf } from "./provider.ts";
 import type { Session } from "./session.ts";
+import { PAST_GUARD } from "./tables.ts";
 
 /**
  * Gives stored rows the `included` fields that they have never had, and fires no handler: the objects have not
@@ -31,7 +32,7 @@ export async function addIncluded(
   await database.transaction(async (sql) => {
     // As in store.ts, a collection has one writer at a time.
     await sql.rows(
-      `select set_config('rowcall.capture', 'off', true)
+      `select set_config('rowcall.capture', 'off', true), ${PAST_GUARD}
        from (select from rowcall.collection where (source, name) = ($1, $2) for no key update) locked`,
       [provider.name, collection.name],
     );

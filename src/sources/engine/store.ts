@@ -16,7 +16,7 @@ import {
   tableOf,
 } from "./provider.ts";
 import type { Session } from "./session.ts";
-import { columnsOf, primaryKeyOf } from "./tables.ts";
+import { columnsOf, PAST_GUARD, primaryKeyOf } from "./tables.ts";
 import { versionOf } from "./versions.ts";
 
 /** How a write came about. */
@@ -81,6 +81,9 @@ async function upsert(
 ): Promise<void> {
   const table = tableOf(provider, collection);
   const names = columnsOf(columns).map(pg.escapeIdentifier);
+  const key = primaryKeyOf(provider);
+  // To set a key's column is to wait for every transaction that has added a row which refers to this one.
+  const set = columnsOf(columns).flatMap((name) => (key.includes(name) ? [] : pg.escapeIdentifier(name)));
   const entries = Object.entries(columns);
   const rows = writes.map(({ id, data, deleted }) => {
     const row: Data = { id, account_id: account, deleted, data };
@@ -89,7 +92,7 @@ async function upsert(
   });
   await sql.rows(
     `insert into ${table} (${names}) select ${names} from jsonb_populate_recordset(null::${table}, $1)
-     on conflict (${primaryKeyOf(provider)}) do update set (${names}) = (${names.map((name) => `excluded.${name}`)})`,
+     on conflict (${key}) do update set (${set}) = (${set.map((name) => `excluded.${name}`)})`,
     [JSON.stringify(rows)],
   );
 }
@@ -210,7 +213,7 @@ async function storeIn(
       );
       if (writes.length === 0) break;
       await sql.rows(
-        "select set_config('rowcall.capture', $1, true), set_config('rowcall.origin', $2, true), set_config('rowcall.cause', $3, true)",
+        `select set_config('rowcall.capture', $1, true), set_config('rowcall.origin', $2, true), set_config('rowcall.cause', $3, true), ${PAST_GUARD}`,
         [
           volume === "silent" ? "off" : "on",
           volume === "quiet" ? IMPORT_ORIGIN : (manner.origin ?? "rowcall:sync"),

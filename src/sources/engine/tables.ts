@@ -10,6 +10,9 @@ import { activeCollections, type Collection, type Provider, tableOf } from "./pr
 export const primaryKeyOf = ({ sharesIds }: Provider): string[] =>
   sharesIds ? ["id", "account_id"] : ["id"];
 
+/** Lets a transaction write to synced tables though they are guarded. */
+export const PAST_GUARD = "set_config('rowcall.direct_writes', 'on', true)";
+
 function definitions(columns: Columns): [name: string, type: string][] {
   return [
     ["id", "text"],

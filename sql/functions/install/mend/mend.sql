@@ -17,4 +17,4 @@ begin
 end $$;
 
 create or replace function rowcall.schemas() returns oid[]
-language sql stable as $$ select array(select oid from pg_namespace where nspname ~ '^rowcall(_capture|_jobs)?$') $$;
+language sql stable as $$ select array(select oid from pg_namespace where nspname ~ '^rowcall(_capture|_jobs|_sql)?$') $$;
