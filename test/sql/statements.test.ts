@@ -90,7 +90,7 @@ test("any way of naming the table reaches the provider, and a table of the same 
   expect(await db.column("select name from public.customers")).toEqual(["own!"]);
   expect(await failure(rows("execute p"))).toMatchObject({
     code: "0A000",
-    message: /now means another table/,
+    message: expect.stringContaining("now means another table"),
   });
   expect(namesAt(api)).toEqual(["bound"]);
 });
@@ -343,13 +343,11 @@ test("an error points at its place in the client's own text", async () => {
 });
 
 test("text that only looks like a write is left as it is", async () => {
-  const { api, rows, db } = await stripePort({ before: customersNamed("Ada") });
+  const { api, rows } = await stripePort({ before: customersNamed("Ada") });
   const inner = "delete from stripe.customers";
   const text = `select current_query() as text, '${inner}' as one /* ${inner} */ from stripe.customers`;
   expect(await rows(text)).toEqual([{ text, one: inner }]);
-  if (db.version < 190000) {
-    await rows("set standard_conforming_strings = off");
-    expect(await rows(`select 'a\\'; ${inner}; --' as one`)).toEqual([{ one: `a'; ${inner}; --` }]);
-  }
+  await rows("set standard_conforming_strings = off");
+  expect(await rows(`select 'a\\'; ${inner}; --' as one`)).toEqual([{ one: `a'; ${inner}; --` }]);
   expect(writesOf(api)).toEqual([]);
 });
