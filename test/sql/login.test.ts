@@ -20,6 +20,7 @@ import {
   rawClient,
   speakOn,
   startup,
+  TERMINATE,
   waiting,
   wire,
 } from "../support/wire.ts";
@@ -211,7 +212,7 @@ describe("TLS", () => {
     expect((await (await port.pg(CHECKED)).query(ENCRYPTED)).rows).toEqual([{ ssl: false }]);
     expect((await psql(`${port.url}?sslmode=require`, ["select 1"])).stdout).toBe("1\n");
     const direct = await logIn(await directTls(port.port), db.name);
-    direct.socket.end(query("select 1 from pg_sleep(0.05)"));
+    direct.socket.end(Buffer.concat([query("select 1 from pg_sleep(0.05)"), TERMINATE]));
     expect((await direct.rest()).values).toEqual(["1"]);
     expect((await (await directTls(port.port, [])).rest()).errors).toMatchObject([{ C: "08P01" }]);
     expect((await refusal(port.port, SSL_REQUEST, startup(["user", db.name]))).C).toBe("08P01");

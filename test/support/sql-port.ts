@@ -1,22 +1,19 @@
-import { execFile } from "node:child_process";
-import { freePort } from "../../src/embedded/postgres.ts";
-import { ALL_OPS, database, recorder, withUrl } from "./database.ts";
+import { ALL_OPS, database, gate, recorder, withUrl } from "./database.ts";
 import { stripeAccount } from "./sources.ts";
 
 /** A worker with the SQL port and these accounts' sources, once it has imported them. `client` is connected to the port. */
 export async function sqlPort(accounts, { handlers = [], sql = {}, schema = "", ...options } = {}) {
   const db = await database("", { encoding: "UTF8", ...options });
-  const port = await freePort();
   const config = {
     ...db.config,
     sources: accounts.map(({ source }) => source),
     handlers,
-    sql: { port, ...sql },
+    sql: { port: 0, ...sql },
   };
   const worker = await db.start(handlers, config);
   await worker.idle();
   if (schema) await db.sql(schema);
-  const url = withUrl(db.url, { port: String(port) });
+  const url = withUrl(db.url, { port: /:(\d+)\//.exec(db.logged(/^The SQL port is at/)[0].msg)[1] });
   const client = await db.connect(url);
   const rows = async (text, values) => [await client.query(text, values)].flat().at(-1).rows;
   let roles = 0;
@@ -55,11 +52,15 @@ export const failure = (promise) =>
     (error) => error,
   );
 
-export const psql = (url, ...commands) =>
-  new Promise((resolve) =>
-    execFile(
-      "psql",
-      ["-XAt", url, ...commands.flatMap((command) => ["-c", command])],
-      (error, stdout, stderr) => resolve({ code: error?.code ?? 0, stdout, stderr }),
-    ),
-  );
+/** Keeps back the answers to the writes that `holds` picks, once they have taken effect. */
+export function holding(api, holds = () => true) {
+  const { opened, open } = gate();
+  const held = [];
+  api.intercept = async (request, proceed) => {
+    const reply = await proceed();
+    if (request.method === "GET" || !holds(request.params)) return reply;
+    held.push(request);
+    return opened.then(() => reply);
+  };
+  return { held, open };
+}

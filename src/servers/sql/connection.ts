@@ -13,6 +13,7 @@ export interface Port extends Omit<Performing, "table"> {
   requests: Requests;
   /** The writes that a stop must wait for. */
   underWay: Set<Promise<void>>;
+  warn(message: string): void;
 }
 
 /** A statement that has asked for a write. It may have several, which come one after another. */
@@ -68,6 +69,9 @@ export class Connection implements Interceptor {
   }
 
   closed(): void {
+    const ledger = this.#statement?.ledger;
+    if (ledger?.hasWritten || ledger?.isUnsure)
+      this.#port.warn(`A client of the SQL port left in the middle of a write. ${ledger}`);
     this.completed();
   }
 
@@ -100,7 +104,8 @@ export class Connection implements Interceptor {
     { text, digest, entered }: NonNullable<Statement["asked"]>,
   ): Promise<void> {
     const { requests, tables } = this.#port;
-    if (!(await entered) || !(await requests.isVouchedFor(digest))) return;
+    if (!(await entered)) return;
+    if (!(await requests.isVouchedFor(digest))) return requests.reply(digest, false);
     const request: Request = JSON.parse(text.toString());
     const table = tables.get(request.table);
     const performing = table

@@ -81,6 +81,7 @@ export async function prepareSqlPort(config: Config): Promise<(worker: WorkerCor
       rewriter: new Rewriter({ parser, sql, tables, database: name, onError }),
       requests: new Requests(sql),
       underWay: new Set(),
+      warn: (message) => logger.warn({ code: "sql_client_left" }, message),
     };
     const { url, close } = await serveWire({
       ...{ port, host, tls, onError },

@@ -27,6 +27,8 @@ const LAST_ANSWERS: Record<string, string> = { P: "1", B: "2", C: "3", D: "Tn", 
 const endsCopy = (type: string): boolean => type === "c" || type === "f";
 
 export class Ledger {
+  /** Whether the client has said that it will send no more. */
+  isTerminated = false;
   #first: Entry | undefined = { type: STARTUP, isBegun: true };
   #last = this.#first;
   #status = "I";
@@ -75,6 +77,7 @@ export class Ledger {
 
   sent(request: Request): void {
     const { type } = request;
+    if (type === "X") this.isTerminated = true;
     if (type === "d" || type === "H" || type === "X") return;
     if (this.#isCopyingIn && (type === "S" || endsCopy(type))) {
       this.#isCopyingIn = type === "S";

@@ -97,8 +97,11 @@ export class Relay {
     else client.resume();
     if (client.writableNeedDrain) server.pause();
     else server.resume();
-    // The server answers what it has been sent, and then closes in its turn.
-    if (client.readableEnded && !isWaiting && server.writable) server.end();
+    if (client.readableEnded && !isWaiting) {
+      // After a Terminate the server answers what it has been sent, and closes in its turn. Any other client has died.
+      if (!this.#session.ledger.isTerminated) this.#close();
+      else if (server.writable) server.end();
+    }
     if (this.#endsWhenIdle && isEmpty && this.#session.ledger.isIdle) this.end(SHUTTING_DOWN);
   }
 
