@@ -25,6 +25,23 @@ class Consumer {
   }
 }
 
+/** Runs one of this folder's programs for the length of `use`, which is given its first message. Objects go to it as JSON. */
+export async function inProcess(file, args, use) {
+  const texts = args.map((arg) => (typeof arg === "string" ? arg : JSON.stringify(arg)));
+  const child = fork(new URL(file, import.meta.url), texts);
+  const exited = once(child, "exit");
+  try {
+    const [message] = await Promise.race([
+      once(child, "message"),
+      exited.then(() => Promise.reject(new Error(`The process of ${file} exited.`))),
+    ]);
+    return await use(message);
+  } finally {
+    child.kill();
+    await exited;
+  }
+}
+
 /** A new database with one contender installed, for the length of one measurement. */
 export async function withArena(server, name, options, measure) {
   const admin = new pg.Client(server.url);

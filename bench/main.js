@@ -15,6 +15,7 @@ import { fanOut, idle, steady } from "./measures/latency.js";
 import { longPoll, pulling } from "./measures/pulling.js";
 import { rest } from "./measures/rest.js";
 import { size } from "./measures/size.js";
+import { passedThrough, sqlWrite } from "./measures/sql-port.js";
 import { timers } from "./measures/timers.js";
 import { attended, bulk, unattended } from "./measures/writes.js";
 import { measureTable } from "./report.js";
@@ -37,6 +38,8 @@ const MEASURES = {
   timers,
   pulling,
   longPoll,
+  passedThrough,
+  sqlWrite,
   imports,
   otherImports,
   dashboard,

@@ -1,30 +1,13 @@
-import { fork } from "node:child_process";
-import { once } from "node:events";
-import { withArena } from "../arena.js";
+import { inProcess, withArena } from "../arena.js";
 
 const OBJECTS = 100_000;
-
-async function inProcess(role, settings, use) {
-  const child = fork(new URL("../importer.js", import.meta.url), [role, JSON.stringify(settings)]);
-  const exited = once(child, "exit");
-  try {
-    const [message] = await Promise.race([
-      once(child, "message"),
-      exited.then(() => Promise.reject(new Error(`The ${role} process exited.`))),
-    ]);
-    return await use(message);
-  } finally {
-    child.kill();
-    await exited;
-  }
-}
 
 const importing =
   (role, delayMs, provider = "stripe") =>
   (server) =>
     withArena(server, "no trigger", {}, ({ url }) =>
-      inProcess("api", { provider, objects: OBJECTS, delayMs }, (api) =>
-        inProcess(role, { ...api, provider, url }, ({ objects, seconds, maxRSS }) => {
+      inProcess("importer.js", ["api", { provider, objects: OBJECTS, delayMs }], (api) =>
+        inProcess("importer.js", [role, { ...api, provider, url }], ({ objects, seconds, maxRSS }) => {
           if (objects !== OBJECTS) throw new Error(`${role} got ${objects} of ${OBJECTS} objects.`);
           return { "objects/s": objects / seconds, "peak MB": maxRSS / 1024 };
         }),
