@@ -5,6 +5,7 @@ import { type Columns, columnValue } from "./columns.ts";
 import { type Decision, decide, decideMissing, type Stored, type Write } from "./decide.ts";
 import { readDescribed } from "./described.ts";
 import { storable } from "./encoding.ts";
+import { givingWay, lockRows } from "./locked-rows.ts";
 import { KNOWN, readKnown } from "./missing-rows.ts";
 import {
   activeCollections,
@@ -90,8 +91,9 @@ async function upsert(
     for (const [name, column] of entries) row[name] = columnValue(name, column, data);
     return row;
   });
+  // Over a null row, a domain of the user's would refuse each column that is left out.
   await sql.rows(
-    `insert into ${table} (${names}) select ${names} from jsonb_populate_recordset(null::${table}, $1)
+    `insert into ${table} (${names}) select ${names} from jsonb_populate_recordset(row((null::${table}).*)::${table}, $1)
      on conflict (${key}) do update set (${set}) = (${set.map((name) => `excluded.${name}`)})`,
     [JSON.stringify(rows)],
   );
@@ -202,6 +204,9 @@ async function storeIn(
       accepted.push({ ...decision, id: seen.id, event: seen.event, isNew: !former && !row?.known });
   }
 
+  const changing = accepted.flatMap(({ id, writes }) => (writes.length > 0 && stored.has(id) ? id : []));
+  await lockRows(sql, tableOf(provider, collection), session.account, changing);
+
   // A row has at most one write of each of the first two kinds, and two loud ones: an insert and its deletion.
   for (const volume of VOLUMES) {
     for (const turn of [0, 1]) {
@@ -258,5 +263,5 @@ export async function store(
   const clean = await storable(session.database, [
     ...new Map(observations.map((seen) => [seen.id, seen])).values(),
   ]);
-  return session.database.transaction((sql) => storeIn(sql, session, collection, clean, manner));
+  return givingWay(session.database, (sql) => storeIn(sql, session, collection, clean, manner));
 }
