@@ -3,7 +3,7 @@
 do $$ begin
   if to_regnamespace('rowcall_sql') is null then create schema rowcall_sql; end if;
 
-  -- A write that the port has been told of, by the hash of its text, and then what came of it. See 4-send.sql.
+  -- A write that the port has been told of, by the hash of its text, and then what came of it. See 5-send.sql.
   if to_regclass('rowcall_sql.request') is null then
     create unlogged table rowcall_sql.request (digest text primary key, made_at timestamptz not null default now(), reply jsonb);
   end if;

@@ -7,24 +7,30 @@ begin
   return new;
 end $$;
 
--- Counts the rows of an update or a delete.
-do $$ begin
-  if to_regclass('rowcall_sql.tally') is null then
-    create view rowcall_sql.tally as select null::int as "rowcall tally";
-    create trigger pass instead of update or delete on rowcall_sql.tally for each row execute function rowcall_sql.pass();
-  end if;
+-- These count the rows of an update and of a delete. They are two, since whoever may delete from a view may lock it.
+do $$
+declare
+  op text;
+begin
+  foreach op in array '{update,delete}'::text[] loop
+    continue when to_regclass(format('rowcall_sql.%s_tally', op)) is not null;
+    execute format('create view rowcall_sql.%s_tally as select null::int as "rowcall tally";
+      create trigger pass instead of %1$s on rowcall_sql.%1$s_tally for each row execute function rowcall_sql.pass()', op);
+  end loop;
 end $$;
 
 -- A table's columns. `slot` is one's name in the update sink, which the table's own must not clash with. `type` is
 -- never one of the user's, which a sink would keep from being dropped.
 create or replace function rowcall_sql.columns(synced regclass) returns table (place int, name name, slot name, type text)
 language sql stable set search_path = pg_catalog, pg_temp as $$
+  with recursive typed as (
+    select attnum, attname, atttypid, atttypmod from pg_attribute where attrelid = synced and attnum > 0 and not attisdropped
+    union all
+    select attnum, attname, typbasetype, typtypmod from typed join pg_type t on t.oid = atttypid where typtype = 'd'
+  )
   select attnum::int, attname, (attnum || ' ' || attname)::name,
-    case when t.typnamespace = 'pg_catalog'::regnamespace then format_type(atttypid, atttypmod)
-      when base.typnamespace = 'pg_catalog'::regnamespace then format_type(base.oid, t.typtypmod)
-      when t.typcategory = 'A' then 'text[]' else 'text' end
-  from pg_attribute join pg_type t on t.oid = atttypid left join pg_type base on base.oid = t.typbasetype
-  where attrelid = synced and attnum > 0 and not attisdropped order by attnum
+    case when typnamespace = 'pg_catalog'::regnamespace then format_type(atttypid, atttypmod) when typcategory = 'A' then 'text[]' else 'text' end
+  from typed, lateral (select * from pg_type t where t.oid = atttypid offset 0) t where typtype <> 'd' order by attnum
 $$;
 
 -- The name of a synced table's insert sink. With " set" added, it is that of its update sink. A table with other

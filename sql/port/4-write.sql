@@ -1,54 +1,5 @@
--- What a rewritten statement calls. These run as the client's role, and with its search_path, which its triggers may need.
-
--- Whether that role may read these columns.
-create or replace function rowcall_sql.may_read(synced regclass, names text[]) returns boolean
-language sql stable as $$ select coalesce(bool_and(has_column_privilege(synced, name, 'select')), true) from unnest(names) name $$;
-
--- The rows of an insert that repeat no unique key, of the table or of `asked`. One that does is an error, unless
--- `asked` is not null, as it is for ON CONFLICT DO NOTHING. A provider knows nothing of the user's own indexes.
-create or replace function rowcall_sql.without_conflicts(synced regclass, staged jsonb[], asked jsonb) returns jsonb[]
-language plpgsql as $$
-declare
-  one jsonb;
-  given jsonb;
-  k record;
-  names text[];
-  mark jsonb;
-  marks jsonb[];
-  seen jsonb[] := '{}';
-  is_taken boolean;
-  kept jsonb[] := '{}';
-begin
-  <<each_row>> foreach one in array staged loop
-    given := (one->'values') || (one->'own');
-    marks := '{}';
-    for k in
-      select indexrelid::regclass::text as name, indisprimary as spares_deleted,
-        array(select attname::text from pg_attribute where attrelid = indrelid and attnum = any (indkey[0:indnkeyatts - 1])) as names
-      from pg_index where indrelid = synced and indisunique and indpred is null and indexprs is null
-      union all select null, true, array(select jsonb_array_elements_text(asked)) where asked <> '[]'
-    loop
-      -- A source fills in the account.
-      names := case when given ? 'account_id' then k.names else array_remove(k.names, 'account_id') end;
-      continue when names = '{}' or not given ?& names or k.name is not null and not rowcall_sql.may_read(synced, names || '{deleted}'::text[]);
-      mark := (select jsonb_object_agg(name, given->name) from unnest(names) name);
-      execute format('select exists (select from %s t, jsonb_populate_record(null::%1$s, $1) r where %s and not (t.deleted and $2))',
-        synced, (select string_agg(format('t.%I = r.%1$I', name), ' and ') from unnest(names) name))
-      into is_taken using mark, k.spares_deleted;
-      if is_taken or mark = any (seen) then
-        continue each_row when asked is not null;
-        raise unique_violation using message = format('duplicate key value violates unique constraint %s. Nothing was sent.', k.name),
-          detail = format('Key %s already exists.', mark);
-      end if;
-      marks := marks || mark;
-    end loop;
-    seen := seen || marks;
-    kept := kept || one;
-  end loop;
-  return kept;
-end $$;
-
--- Has the port write a statement's rows, and gives them as the table then has them, with only the `returned` columns.
+-- What a rewritten statement calls. It has the port write the statement's rows, and gives them as the table then has
+-- them, with only the `returned` columns. It runs with the client's role and search_path, which its triggers may need.
 --
 -- `shape` is a null of the table's type, and `named` what the statement's name for the table means by now. Each of
 -- `staged` has an `id` and an `account` unless it is new, the provider's columns in `values`, the user's in `own`,
@@ -67,6 +18,11 @@ begin
   if named is distinct from synced then
     raise feature_not_supported using message = format('This statement was made for %s, and its name for that now means another table. Nothing was sent.', plan->>'table'),
       hint = 'Name the table with its schema.';
+  elsif current_setting('session_replication_role') = 'replica' then
+    raise feature_not_supported using hint = 'Run: reset session_replication_role',
+      message = format('A write to %s needs triggers, and this session has turned them off. Nothing was sent.', plan->>'table');
+  elsif plan ? 'constraint' and not exists (select from pg_constraint where conrelid = synced and conname = plan->>'constraint') then
+    raise undefined_object using message = format('constraint "%s" for table %s does not exist', plan->>'constraint', plan->>'table');
   end if;
 
   if op = 'insert' then
@@ -87,15 +43,14 @@ begin
   end if;
 
   own := array(select distinct jsonb_object_keys(s->'own') from unnest(staged) s);
-  if not rowcall_sql.may_read(synced, returned || case when own <> '{}' then '{id,account_id}'::text[] end)
+  if exists (select from unnest(returned || case when own <> '{}' then '{id,account_id}'::text[] end) name where not has_column_privilege(synced, name, 'select'))
     or exists (select from unnest(own) name where not (has_column_privilege(synced, name, op) and has_column_privilege(synced, name, 'update')))
   then
     raise insufficient_privilege using message = format('permission denied for table %s', plan->>'table'),
       hint = 'RETURNING needs select on its columns, id and account_id. A column of your own is set by an update, which needs those two as well.';
   end if;
-  -- A value that its column's type refuses must come to light before the provider has the rest.
-  if own <> '{}' then perform jsonb_populate_record(shape, s->'own') from unnest(staged) s; end if;
-  if op = 'insert' then staged := rowcall_sql.without_conflicts(synced, staged, plan->'conflict'); end if;
+  if own <> '{}' then perform rowcall_sql.try_own(synced, staged); end if;
+  if op <> 'delete' then staged := rowcall_sql.without_conflicts(synced, staged, plan->'conflict'); end if;
 
   insert into rowcall_sql.send (synced, op, rows)
   values (synced, op, to_jsonb(array(select s - 'own' || jsonb_build_object('merged', plan->'merged') from unnest(staged) s)))
@@ -104,11 +59,7 @@ begin
   for one in select k->>'id' as id, k->>'account' as account, staged[at]->'own' as own
     from jsonb_array_elements(keys) with ordinality e(k, at) where k <> 'null' order by at
   loop
-    if one.own <> '{}' then
-      execute format('update %s t set (%s) = (select %2$s from jsonb_populate_record($1, $2)) where t.id = $3 and t.account_id = $4',
-        synced, (select string_agg(quote_ident(name), ', ') from jsonb_object_keys(one.own) name))
-      using shape, one.own, one.id, one.account;
-    end if;
+    perform rowcall_sql.set_own(synced, one.id, one.account, one.own);
     if returned = '{}' then return next shape; end if;
   end loop;
   if returned = '{}' then return; end if;

@@ -34,18 +34,21 @@ language sql immutable set search_path = pg_catalog, pg_temp as $$
   from jsonb_each(given)
 $$;
 
--- Whether this transaction's locks keep a source from storing rows of a table. It must not then wait for one to do
--- so, and Postgres could not see that deadlock. Those who want the whole table may give up, so they get a second.
-create or replace function rowcall_sql.holds_up(synced regclass) returns boolean
+-- How this transaction's locks keep a source from storing rows of a table, if they do. It must not then wait for one
+-- to do so, and Postgres could not see that deadlock. Those who want the whole table may give up, so they get a second.
+create or replace function rowcall_sql.hold_up(synced regclass) returns text
 language sql set search_path = pg_catalog, pg_temp as $$
-  with locks as materialized (select * from pg_locks),
-  on_table as (select * from locks where relation = synced and database = (select oid from pg_database where datname = current_database()))
-  select exists (
-    select from on_table l where case
-      when mode ~ '^(Share|ShareRowExclusive|Exclusive|AccessExclusive)Lock$' and locktype = 'relation' and pid = pg_backend_pid() then true
-      when locktype = 'relation' and mode <> 'RowExclusiveLock' and waitstart < clock_timestamp() - interval '1 second'
-        or exists (select from locks c where c.pid = l.pid and c.relation = 'rowcall.collection'::regclass)
-      then pg_backend_pid() = any (pg_blocking_pids(pid)) end)
+  with locks as materialized (select * from pg_locks)
+  select min(format(case
+    when locktype = 'relation' and mode ~ '^(Share|ShareRowExclusive|Exclusive|AccessExclusive)Lock$' then case
+      when pid = pg_backend_pid() then 'This transaction has locked %s, which keeps it from being synced. Commit before this write.'
+      when waitstart < clock_timestamp() - interval '1 second' and pg_backend_pid() = any (pg_blocking_pids(pid))
+        then 'Another session is waiting to lock %s, as a migration does, and this statement cannot finish behind it.' end
+    when exists (select from locks c where c.pid = l.pid and c.relation = 'rowcall.collection'::regclass) then case
+      when pg_backend_pid() = any (pg_blocking_pids(pid))
+        then 'This transaction has locked rows of %s, which keeps it from being synced. Commit before this write.' end
+    end, synced))
+  from locks l where relation = synced and database = (select oid from pg_database where datname = current_database())
 $$;
 
 -- Tells the port of a write by a notice, which it keeps from the client, and waits for its reply.
@@ -59,6 +62,7 @@ declare
   hash text;
   began timestamptz := clock_timestamp();
   next_look timestamptz := began;
+  hold_up text;
   is_vouched boolean := false;
 begin
   if tg_relid <> 'rowcall_sql.send'::regclass then raise insufficient_privilege; end if;
@@ -76,10 +80,8 @@ begin
 
   loop
     if clock_timestamp() >= next_look then
-      if rowcall_sql.holds_up(new.synced) then
-        raise lock_not_available using hint = 'Commit before this write, or make it before taking those locks.',
-          message = format('This transaction holds locks that keep %s from being synced.', new.synced);
-      end if;
+      hold_up := rowcall_sql.hold_up(new.synced);
+      if hold_up is not null then raise lock_not_available using message = hold_up; end if;
       -- If the port has gone, sending this ends the session.
       if next_look > began then raise info using errcode = 'RCNOP', message = 'Waiting for the provider.'; end if;
       next_look := clock_timestamp() + interval '1 second';

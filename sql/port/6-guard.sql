@@ -17,12 +17,12 @@ begin
     was := to_jsonb(old);
     theirs := tg_argv[1:] || rowcall_sql.described(tg_argv[0]);
     select 'change to ' || quote_ident(key) into what from jsonb_each(to_jsonb(new)) where key = any (theirs) and value <> was->key limit 1;
-    if not found then return null; end if;
+    if not found then return new; end if;
   end if;
   raise feature_not_supported using
     hint = 'To change only the table, first run: set rowcall.direct_writes = on',
     message = format('%s is synced, and this %s would not reach its provider. %s', tg_argv[0], what,
       case when current_setting('rowcall.sql_port', true) = 'on'
-        then 'The SQL port sends only a plain INSERT, UPDATE or DELETE of under 1 MB: none in a function, on a view, or by MERGE, COPY or TRUNCATE.'
+        then 'The SQL port sends only a plain INSERT, UPDATE or DELETE of under 1 MB: none in a function, on a view, or by MERGE, COPY or TRUNCATE. If this is one, name the table with its schema.'
         else 'Write through Rowcall''s SQL port, the proxy that `rowcall run --sql-port` serves.' end);
 end $$;

@@ -14,6 +14,8 @@ import { compare, type Installation, requireWhole } from "../core/install/schema
 import { readTables } from "../core/install/tables.ts";
 import { readTriggers } from "../core/install/triggers.ts";
 import { type Config, checkConfig } from "../project/config.ts";
+import { providersOf } from "../sources/engine/provider.ts";
+import { sqlPortStatements } from "../sources/sql-setup.ts";
 import { readProject } from "./project.ts";
 import {
   abandonedAdvice,
@@ -146,6 +148,15 @@ const checkInstall: Check = async (database, config) => {
   return changes.length === 0 ? findings : [problem("install_needed", differs), ...findings];
 };
 
+const checkSqlPort: Check = async (database, config) => {
+  const missing = await Promise.all(
+    providersOf(config).map((provider) => sqlPortStatements(database, provider, config)),
+  );
+  const differs =
+    "The SQL port's schema, its privileges or the guard's triggers are not as the config has them. Run `rowcall install`.";
+  return missing.flat().length === 0 ? [] : [problem("install_needed", differs)];
+};
+
 const LONGEST_POLL_SECONDS = 60;
 
 const checkExposed: Check = async (database, config) =>
@@ -276,6 +287,7 @@ const CHECKS = [
   checkObjects,
   checkGrants,
   checkInstall,
+  checkSqlPort,
   checkStalls,
   checkHandlers,
   checkExposed,

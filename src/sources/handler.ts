@@ -1,7 +1,7 @@
 import type { Logger } from "pino";
 import { codeOf, messageOf } from "../core/common/errors.ts";
 import { sleep } from "../core/common/time.ts";
-import { type Database, type Sql, value } from "../core/database/database.ts";
+import { type Database, value } from "../core/database/database.ts";
 import { type Scope, scopeOf, withBuiltIn } from "../core/handler/built-in.ts";
 import { defineHandler, type Handler } from "../core/handler/define.ts";
 import { RetryAfterError } from "../core/handler/outcomes.ts";
@@ -15,6 +15,7 @@ import { describeTables, relationsOf, tableStatements } from "./engine/tables.ts
 import { noteWebhook } from "./passes/pace.ts";
 import { runPass, THIS_PASS } from "./passes/run.ts";
 import type { PassName } from "./passes/step.ts";
+import { sqlPortStatements, warnIfUnguarding } from "./sql-setup.ts";
 
 const TASKS = { name: "rowcall.source_task", columns: ["source", "key", "task"], primaryKey: [] };
 
@@ -44,15 +45,6 @@ export async function schedule(
     const dueMs = await queuePasses(database, provider).catch(onError);
     await sleep(Math.min((dueMs ?? longestMs) + 1, longestMs), stopped);
   }
-}
-
-/** Once it has been installed, it is kept up to date, and the guard follows the config. */
-async function sqlPortStatements(sql: Sql, provider: Provider, config: Config): Promise<string[]> {
-  const { port, guard = false } = config.sql ?? {};
-  if (port === undefined && !guard && (await value(sql, "select to_regnamespace('rowcall_sql') is null")))
-    return [];
-  const { schemaStatements, guardStatements } = await import("./sql-port/install.ts");
-  return [...(await schemaStatements(sql)), ...(await guardStatements(sql, provider, guard))];
 }
 
 /** The handler that does all of a source's work: applying its webhooks and running its passes. */
@@ -139,7 +131,10 @@ export function sourceHandler(provider: Provider, config: Config): Handler {
   return withBuiltIn(handler, {
     internal: true,
     provides: {
-      prepare: (sql, options) => describeTables(sql, provider, options),
+      async prepare(sql, options) {
+        await describeTables(sql, provider, options);
+        await warnIfUnguarding(sql, provider, config, options.logger);
+      },
       get relations() {
         return [TASKS, ...relationsOf(provider)];
       },

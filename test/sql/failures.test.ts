@@ -3,6 +3,7 @@ import { expect, test } from "vitest";
 import { gate, range, until } from "../support/database.ts";
 import { stripeAccount, writesOf } from "../support/sources.ts";
 import { customersNamed, failure, holding, sqlPort, stripePort } from "../support/sql-port.ts";
+import { waiting } from "../support/wire.ts";
 
 const THREE = "insert into stripe.customers (name) values ('Ada'), ('slow'), ('Cy')";
 const isSlow = (params) => params.get("name") === "slow";
@@ -38,7 +39,7 @@ test("a refusal has the provider's words, a fitting SQLSTATE and the rows that w
   ])
     expect(await failure(rows(text))).toMatchObject({
       code,
-      message: expect.stringMatching(/refused .* Nothing was written\.$/),
+      message: expect.stringMatching(/refused .* This statement wrote nothing\.$/),
     });
   expect(JSON.stringify(db.logs)).not.toContain("Invalid email");
 });
@@ -68,7 +69,7 @@ test("a request with no clear answer has an unknown outcome, and one that had no
   api.secretKey = "sk_test_another";
   expect(await failure(rows(THREE))).toMatchObject({
     code: "58000",
-    message: expect.stringMatching(/API key.* Nothing was written\.$/),
+    message: expect.stringMatching(/API key.* This statement wrote nothing\.$/),
   });
 });
 
@@ -126,7 +127,8 @@ test("an error of Postgres's own after a write names that write", async () => {
   expect(
     await failure(rows("insert into stripe.customers (name) values ('Ada') returning 1 / balance")),
   ).toMatchObject({
-    code: "22012",
+    code: "58030",
+    detail: "The SQLSTATE of the cause is 22012.",
     message: `division by zero. 1 row of stripe.customers was written, which no rollback undoes: ${idOf(api, "Ada")}.`,
   });
   expect((await failure(rows("select 1 / 0"))).message).toBe("division by zero");
@@ -148,7 +150,7 @@ test("while statements wait on the provider, the sync and other clients go on", 
   const { held, open } = holding(api, isSlow);
   // They are more than the worker has connections.
   const clients = await Promise.all(range(25).map(() => db.connect(url)));
-  const waiting = clients.map((client) =>
+  const writes = clients.map((client) =>
     client.query(`begin; update stripe.customers set name = 'slow' where id = '${ada}'`),
   );
   await until(() => held.length === 25);
@@ -163,7 +165,7 @@ test("while statements wait on the provider, the sync and other clients go on", 
     await rows("update stripe.customers set phone = '2' where id = any ($1) returning phone", [[ada, bo]]),
   ).toHaveLength(2);
   open();
-  await Promise.all(waiting);
+  await Promise.all(writes);
   // Their transactions are still open.
   await rows("update stripe.customers set phone = '3'");
   expect(await db.column("select phone from stripe.customers")).toEqual(["3", "3"]);
@@ -172,10 +174,8 @@ test("while statements wait on the provider, the sync and other clients go on", 
 test("locks that would keep the answer from being stored are found before anything is sent", async () => {
   const {
     api,
-    db,
-    url,
     rows,
-    made: [ada, bo],
+    made: [ada],
   } = await stripePort({
     before: customersNamed("Ada", "Bo"),
     schema:
@@ -192,43 +192,48 @@ test("locks that would keep the answer from being stored are found before anythi
   await rows("begin; insert into orders select id, account_id from stripe.customers");
   await rename(ada);
   await rows("commit");
-
-  // The sync waits for one row, and so holds up the whole table.
-  await rows(`begin; select from stripe.customers where id = '${ada}' for update`);
-  api.update(ada, { phone: "1" });
-  await db.sql("update rowcall.pass set due_at = now() where kind = 'feed'");
-  await until(() =>
-    db.value("select true from pg_stat_activity where datname = $1 and wait_event_type = 'Lock'", [db.name]),
-  );
-  expect(await failure(rename(bo))).toMatchObject({
-    code: "55P03",
-    message: expect.stringContaining("from being synced"),
-  });
-  expect(writesOf(api)).toHaveLength(1);
-  await (await db.connect(url)).query("delete from stripe.customers where name = 'Bo'");
 });
 
-test("a deadlock that begins while the provider answers is ended, and the write is named", async () => {
+test("a row that a transaction has locked holds up no write to another", async () => {
+  const {
+    api,
+    db,
+    url,
+    rows,
+    made: [ada, bo],
+  } = await stripePort({
+    before: customersNamed("Ada", "Bo"),
+    schema: "alter table stripe.customers add note text",
+  });
+  await rows(`begin; update stripe.customers set name = 'Al', note = 'mine' where id = '${ada}'`);
+  api.update(ada, { phone: "1" });
+  await db.sql("update rowcall.pass set due_at = now() where kind = 'feed'");
+  await waiting(db, "transactionid");
+  await (await db.connect(url)).query("insert into stripe.customers (name) values ('Di')");
+  await rows("update stripe.customers set name = 'Cy' where id = $1", [bo]);
+  await rows("commit");
+  await expect
+    .poll(() => db.column("select concat(name, phone, note) from stripe.customers order by 1"))
+    .toEqual(["Al1mine", "Cy", "Di"]);
+});
+
+test("a migration that waits for a write, which waits for it, goes first", async () => {
   const {
     api,
     db,
     rows,
-    made: [ada, bo],
-  } = await stripePort({ before: customersNamed("Ada", "Bo") });
+    made: [ada],
+  } = await stripePort({ before: customersNamed("Ada") });
   const { held, open } = holding(api);
-  await rows(`begin; select from stripe.customers where id = '${ada}' for update`);
-  const failing = failure(rows("update stripe.customers set name = 'Cy' where id = $1", [bo]));
+  const failing = failure(rows("update stripe.customers set name = 'Cy'"));
   await until(() => held.length > 0);
-  api.update(ada, { phone: "1" });
-  await db.sql("update rowcall.pass set due_at = now() where kind = 'feed'");
+  await db.sql("alter table stripe.customers add note text");
   expect(await failing).toMatchObject({
     code: "40003",
-    message: expect.stringMatching(`from being synced.*${bo}`),
+    message: expect.stringMatching(`as a migration does.*${ada}`),
   });
   open();
-  await expect
-    .poll(() => db.column("select concat(name, phone) from stripe.customers order by 1"))
-    .toEqual(["Ada1", "Cy"]);
+  await expect.poll(() => names(db)).toEqual(["Cy"]);
 });
 
 test("a worker that stops waits for the request that is out, and tells its client", async () => {
@@ -239,7 +244,7 @@ test("a worker that stops waits for the request that is out, and tells its clien
   const stopping = worker.stop();
   open();
   expect(await failing).toMatchObject({
-    code: "57P01",
+    code: "58030",
     message: expect.stringContaining("2 rows of stripe.customers were written"),
   });
   await stopping;
@@ -275,4 +280,28 @@ test("if the port cannot reply, its client is cut off with the truth", async () 
     severity: "FATAL",
     message: expect.stringContaining(idOf(api, "Ada")),
   });
+});
+
+test("an error later in a batch, or at its commit, names what the batch wrote", async () => {
+  const { api, rows } = await stripePort({
+    schema:
+      "create table users (id int primary key); create table links (customer text, id int references users deferrable initially deferred)",
+  });
+  const earlier = (name) =>
+    `Earlier in this batch, 1 row of stripe.customers was written, which no rollback undoes: ${idOf(api, name)}.`;
+  const link =
+    "with made as (insert into stripe.customers (name) values ($1) returning id) insert into links select id, 9 from made";
+  const deferred = await failure(rows(link, ["Ada"]));
+  expect([deferred.code, deferred.message]).toEqual(["23503", expect.stringContaining(earlier("Ada"))]);
+  const refused = await failure(
+    rows(
+      "insert into stripe.customers (name) values ('Bo'); select; insert into stripe.customers (email) values ('bad')",
+    ),
+  );
+  expect([refused.code, refused.message]).toEqual([
+    "23514",
+    expect.stringContaining(`This statement wrote nothing. ${earlier("Bo")}`),
+  ]);
+  await rows("insert into stripe.customers default values");
+  expect((await failure(rows("select 1 / 0"))).message).toBe("division by zero");
 });

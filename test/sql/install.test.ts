@@ -51,7 +51,7 @@ test("the guard refuses direct writes to a provider's columns, and spares the us
     "alter table stripe.customers add note text; update stripe.customers set note = 'mine', name = name",
   );
   for (const text of [
-    "insert into stripe.customers (id, account_id) values ('a', 'b')",
+    "insert into stripe.customers (email) values ('a@example.com')",
     "update stripe.customers set name = null, note = 'also'",
     "update stripe.customers set deleted = true",
     "delete from stripe.customers",
@@ -66,7 +66,13 @@ test("the guard refuses direct writes to a provider's columns, and spares the us
   expect(await doctor(config)).toEqual([]);
   expect(await generateTypes(config)).not.toContain("rowcall_sql");
 
+  await db.sql("alter table stripe.customers disable trigger rowcall_guard");
+  expect(await doctor(config)).toMatchObject([{ level: "problem", code: "install_needed" }]);
+  await install(config);
+  expect(await failure(db.sql("delete from stripe.customers"))).toMatchObject(GUARDED);
+
   await install(rig.config);
+  expect(db.logged(/guard .* is being turned off/)).toHaveLength(1);
   await db.sql("update stripe.customers set phone = '2'");
   await install(config);
   await rig.worker.stop();

@@ -117,6 +117,12 @@ test("where accounts share a table, each row goes to its own", async () => {
         .sort(),
     ),
   ).toEqual([[], ["Cap", "Two!"]]);
+  await failure(
+    rows(
+      "insert into stripe.products (account_id, name) values ('a1', 'First'), ('a2', null), ('a1', 'Last')",
+    ),
+  );
+  expect(accounts[0].api.all("product")).toMatchObject([{ name: "First" }]);
 });
 
 test("a character that the database cannot hold goes back to the provider as it came", async () => {

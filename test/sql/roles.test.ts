@@ -1,6 +1,7 @@
 // Who can cause a call to a provider.
 import { createHash } from "node:crypto";
 import { expect, test } from "vitest";
+import { doctor, install } from "../../src/index.ts";
 import { withUrl } from "../support/database.ts";
 import { writesOf } from "../support/sources.ts";
 import { customersNamed, failure, stripePort } from "../support/sql-port.ts";
@@ -165,4 +166,31 @@ test("a direct connection cannot send, and the port serves no other database", a
   expect(await failure(db.connect(withUrl(url, { pathname: "postgres" })))).toMatchObject({ code: "3D000" });
   expect(await failure(db.connect(withUrl(url, { password: "wrong" })))).toMatchObject({ code: "28P01" });
   expect(writesOf(api)).toEqual([]);
+});
+
+test("while a role could forge a write, none is sent, and doctor says why", async () => {
+  const { api, db, config, role, rows } = await stripePort();
+  for (const grant of [
+    "update (reply) on rowcall_sql.request",
+    "all on all tables in schema rowcall_sql",
+    "trigger on rowcall_sql.send",
+  ]) {
+    await role(`grant ${grant} to ROLE`);
+    expect(await failure(rows(WRITES[0]))).toMatchObject({
+      code: "42501",
+      message: expect.stringContaining("rowcall install"),
+    });
+    expect(await doctor(config)).toMatchObject([{ code: "install_needed" }]);
+    await install(config);
+  }
+  expect(writesOf(api)).toEqual([]);
+  await rows(WRITES[0]);
+
+  const { client } = await role();
+  const views = await db.column(
+    "select oid::regclass::text from pg_class where relnamespace = 'rowcall_sql'::regnamespace and relkind = 'v' and relname <> 'delete_tally'",
+  );
+  expect(views).toHaveLength(4);
+  for (const view of views)
+    expect(await codeOf(client, `select; lock ${view}`)).toEqual([expect.anything(), "42501"]);
 });

@@ -1,6 +1,6 @@
 // The forms that a write can take.
 import { expect, test } from "vitest";
-import { range } from "../support/database.ts";
+import { range, withUrl } from "../support/database.ts";
 import { writesOf } from "../support/sources.ts";
 import { customersNamed, failure, stripePort } from "../support/sql-port.ts";
 
@@ -50,7 +50,9 @@ test("an insert, an update and a delete reach the provider, the table and the ha
 test("a write stays when its transaction is rolled back, and is seen within it", async () => {
   const { api, rows, db } = await stripePort({ schema: "create table orders (customer text)" });
   await rows("begin");
-  const [{ id }] = await rows("insert into stripe.customers (name) values ('Ada') returning id");
+  const [{ id }] = await rows(
+    "insert into stripe.customers (name, data, deleted) values ('Ada', '{}', false) returning id",
+  );
   await rows("insert into orders select id from stripe.customers");
   await rows("update stripe.customers set name = 'Bo' where id in (select customer from orders)");
   await rows("rollback");
@@ -306,6 +308,15 @@ test("what cannot be written is refused before anything is sent, and fails its t
     [`set transaction read only; delete from ${C} where name = '1'`, "25006", "read-only"],
     [`update ${C} set name = 'a' where current of c`, "0A000", "cursor"],
     [`update ${C} set name = 'a' where name = '1' returning old.name`, "0A000", "OLD or NEW"],
+    [`insert into ${C} (name) values ('a') on conflict (emial) do nothing`, "42703", "emial"],
+    [
+      `insert into ${C} (name) values ('a') on conflict on constraint nonesuch do nothing`,
+      "42704",
+      "nonesuch",
+    ],
+    [`insert into ${C} (name, data) values ('a', '{}'), ('b', '{"a": 1}') returning 1`, "428C9", '"data"'],
+    [`update ${C} set balance = now()`, "42804", 'column "balance" is of type bigint'],
+    [`do $$ begin insert into ${C} (name) values ('a'); end $$`, "0A000", "would not reach its provider"],
     ["delete from stripe.prices", "0A000", "It takes insert and update"],
     ["insert into stripe.reviews default values", "0A000", "read-only"],
     [`update ${C} set nme = 'a'`, "42703", 'relation "customers"'],
@@ -350,4 +361,48 @@ test("text that only looks like a write is left as it is", async () => {
   await rows("set standard_conforming_strings = off");
   expect(await rows(`select 'a\\'; ${inner}; --' as one`)).toEqual([{ one: `a'; ${inner}; --` }]);
   expect(writesOf(api)).toEqual([]);
+});
+
+test("what the user's own indexes and columns would refuse is found before anything is sent", async () => {
+  const { api, db, rows } = await stripePort({
+    schema: `create domain public.word as text not null default 'x'; create domain public.doc as jsonb; create domain public.page as public.doc;
+      alter table stripe.customers add word public.word, add page public.page, add n int not null default 1 check (n > 0), add twice int generated always as (n * 2) stored;
+      create unique index on stripe.customers (account_id, lower(email)) where not deleted`,
+  });
+  const C = "stripe.customers";
+  expect(
+    await rows(
+      `insert into ${C} (name, email, page) values ('Ada', 'a@example.com', '{"a": 1}'), ('Bo', null, null) returning word, page`,
+    ),
+  ).toEqual([
+    { word: "x", page: { a: 1 } },
+    { word: "x", page: null },
+  ]);
+  expect(
+    await rows(`insert into ${C} (email) values ('A@example.com') on conflict do nothing returning id`),
+  ).toEqual([]);
+  for (const [text, code] of [
+    [`insert into ${C} (email) values ('b@example.com'), ('B@example.com')`, "23505"],
+    [`update ${C} set email = 'A@example.com' where name = 'Bo'`, "23505"],
+    [`insert into ${C} (name, twice) values ('Cy', 2)`, "428C9"],
+    [`update ${C} set name = 'Cy', twice = 2`, "428C9"],
+    [`update ${C} set name = 'Cy', n = null`, "23502"],
+    [`update ${C} set name = 'Cy', n = 0`, "23514"],
+  ])
+    expect([text, (await failure(rows(text))).code]).toEqual([text, code]);
+  expect(writesOf(api)).toHaveLength(2);
+
+  await rows(`update ${C} set email = 'A@example.com', n = n + 1 where name = 'Ada'`);
+  await rows(`delete from ${C} where name = 'Ada'`);
+  await rows(`insert into ${C} (email) values ('a@example.com')`);
+  expect(await db.column(`select n from ${C} order by n`)).toEqual([1, 1, 2]);
+});
+
+test("a session that has turned triggers off is refused", async () => {
+  const { db, url } = await stripePort();
+  const client = await db.connect(withUrl(db.adminUrl, { port: new URL(url).port }));
+  await client.query("set session_replication_role = replica");
+  expect(await failure(client.query("insert into stripe.customers default values"))).toMatchObject({
+    code: "0A000",
+  });
 });

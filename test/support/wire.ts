@@ -39,6 +39,7 @@ export async function wire(db, hooks = {}, options = {}) {
         takes: () => false,
         failed: (error) => error,
         completed: () => counts.completed++,
+        ready: () => counts.completed++,
         closed: () => counts.closed++,
         ...(typeof hooks === "function" ? hooks(end) : hooks),
       };

@@ -87,6 +87,18 @@ function warnIfNamedNow({ envFile = [".env"] }: DevFlags, log: Settings["logger"
   );
 }
 
+/** The prompt must outlive each reload, and the worker's port does not. */
+function pointToSqlPort(
+  { port }: NonNullable<Settings["sql"]>,
+  embedded: EmbeddedPostgres | undefined,
+): void {
+  if (port === undefined) return;
+  const url = embedded && port > 0 && Object.assign(new URL(embedded.url), { port }).href;
+  print(
+    `This prompt goes straight to Postgres, so its writes reach no provider. Use the SQL port for those${url ? `: psql ${url}` : "."}`,
+  );
+}
+
 async function dev(flags: DevFlags): Promise<void> {
   // The child reads .env for itself, so that it sees changes.
   const env = { ...process.env };
@@ -162,7 +174,10 @@ async function dev(flags: DevFlags): Promise<void> {
   }
   if (started || process.stdin.isTTY) {
     waitForFix(started);
-    if (process.stdin.isTTY && !stopped.aborted) prompt = new SqlPrompt(settings, stopped);
+    if (process.stdin.isTTY && !stopped.aborted) {
+      pointToSqlPort(portSettings("sql", flags, settings), embedded);
+      prompt = new SqlPrompt(settings, stopped);
+    }
     if (flags.types !== false)
       await keepTypesFresh(settings, flags.types ?? defaultTypesFile(settings), stopped);
     if (!stopped.aborted) await once(stopped, "abort");

@@ -1,10 +1,12 @@
-import { encoded, fieldsOf, OUTCOME_UNKNOWN, SqlFault, SYSTEM_ERROR, UNSUPPORTED } from "./faults.ts";
+import { SqlFault, SYSTEM_ERROR, UNSUPPORTED } from "./faults.ts";
 import type { Rewriter } from "./rewrite/rewriter.ts";
 import type { SyncedTable } from "./tables.ts";
 import type { Backend, Fields, Interceptor, Rewritten } from "./wire/interceptor.ts";
 import { Ledger } from "./writes/ledger.ts";
 import { type Performing, perform } from "./writes/perform.ts";
+import { withEarlier, withOutcome } from "./writes/report.ts";
 import { digestOf, type Reply, type Request, type Requests } from "./writes/requests.ts";
+import { Written } from "./writes/written.ts";
 
 /** What all of a port's connections share. */
 export interface Port extends Omit<Performing, "table"> {
@@ -24,14 +26,14 @@ interface Statement {
   fault?: SqlFault;
 }
 
-const CHECK_FIRST = "The sync will show what the provider did. Look at the table before you send it again.";
-
-/** One client of the port. The notices are those of sql/port/4-send.sql. */
+/** One client of the port. The notices are those of sql/port/5-send.sql. */
 export class Connection implements Interceptor {
   readonly #port: Port;
   readonly #end: (error: Fields) => void;
   #backend: Backend | undefined;
   #statement: Statement | undefined;
+  /** What the batch's completed statements have written. */
+  #earlier: Written | undefined;
 
   constructor(port: Port, end: (error: Fields) => void) {
     this.#port = port;
@@ -51,21 +53,25 @@ export class Connection implements Interceptor {
   }
 
   failed(error: Fields): Fields {
-    const statement = this.#statement;
-    if (!statement) return error;
-    this.completed();
-    const { ledger, fault } = statement;
+    const [statement, earlier] = [this.#statement, this.#earlier];
     const encoding = this.#backend?.parameter("client_encoding");
-    const cause = error.C === "RCERR" && fault ? fieldsOf(fault, encoding) : error;
-    if (cause === error && !ledger.isUnsure && !ledger.hasWritten) return error;
-    const { W: _context, ...rest } = cause;
-    const message = `${cause.M?.replace(/(?<![.!?])$/, ".")} ${encoded(String(ledger), encoding)}`;
-    return { ...rest, M: message, ...(ledger.isUnsure && { C: OUTCOME_UNKNOWN, H: CHECK_FIRST }) };
+    const told = withEarlier(statement ? withOutcome(error, statement, encoding) : error, earlier, encoding);
+    this.ready();
+    return told;
   }
 
   completed(): void {
-    this.#statement?.ledger.halt();
+    const ledger = this.#statement?.ledger;
     this.#statement = undefined;
+    ledger?.halt();
+    if (!ledger?.hasWritten) return;
+    this.#earlier ??= new Written();
+    this.#earlier.addAll(ledger.written);
+  }
+
+  ready(): void {
+    this.completed();
+    this.#earlier = undefined;
   }
 
   closed(): void {
@@ -103,20 +109,28 @@ export class Connection implements Interceptor {
     statement: Statement,
     { text, digest, entered }: NonNullable<Statement["asked"]>,
   ): Promise<void> {
-    const { requests, tables } = this.#port;
+    const { requests } = this.#port;
     if (!(await entered)) return;
     if (!(await requests.isVouchedFor(digest))) return requests.reply(digest, false);
-    const request: Request = JSON.parse(text.toString());
-    const table = tables.get(request.table);
-    const performing = table
-      ? perform({ ...this.#port, table }, request, statement.ledger)
-      : Promise.reject(new SqlFault(UNSUPPORTED, `This worker does not sync ${request.table}.`));
-    const reply = await performing.catch((fault: SqlFault): Reply => {
+    const reply = await this.#perform(text, statement.ledger).catch((fault): Reply => {
+      if (!(fault instanceof SqlFault)) throw fault;
       statement.fault = fault;
       return false;
     });
     statement.asked = undefined;
     await requests.reply(digest, reply);
+  }
+
+  async #perform(text: Buffer, ledger: Ledger): Promise<Reply> {
+    if (await this.#port.requests.isOpenToForgery())
+      throw new SqlFault(
+        "42501",
+        "A grant or a trigger in the schema rowcall_sql would let a role forge writes. Run `rowcall install` to take back such grants, and drop any trigger of yours there.",
+      );
+    const request: Request = JSON.parse(text.toString());
+    const table = this.#port.tables.get(request.table);
+    if (!table) throw new SqlFault(UNSUPPORTED, `This worker does not sync ${request.table}.`);
+    return perform({ ...this.#port, table }, request, ledger);
   }
 
   /** The statement cannot be reached through the database, so its connection is ended. */

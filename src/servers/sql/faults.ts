@@ -5,7 +5,7 @@ import type { Fields } from "./wire/interceptor.ts";
 /** Its `code` is an SQLSTATE. */
 export class SqlFault extends Error {
   readonly code: string;
-  readonly more: { detail?: string; hint?: string; table?: string; column?: string };
+  readonly more: { detail?: string; hint?: string; table?: string; column?: string; isRefusal?: true };
 
   constructor(code: string, message: string, more: SqlFault["more"] = {}) {
     super(message);
@@ -16,6 +16,7 @@ export class SqlFault extends Error {
 
 export const UNSUPPORTED = "0A000";
 export const OUTCOME_UNKNOWN = "40003";
+export const WRITTEN = "58030";
 export const SYSTEM_ERROR = "58000";
 export const NOTHING_SENT = "Nothing was sent.";
 

@@ -8,7 +8,8 @@ import { value } from "../../core/database/database.ts";
 import { configOf } from "../../core/database/pools.ts";
 import type { Config } from "../../project/config.ts";
 import { providersOf } from "../../sources/engine/provider.ts";
-import { guardStatements, MARK, schemaStatements } from "../../sources/sql-port/install.ts";
+import { MARK } from "../../sources/sql-port/install.ts";
+import { sqlPortStatements } from "../../sources/sql-setup.ts";
 import type { Serving } from "../http/serve.ts";
 import { Connection, type Port } from "./connection.ts";
 import { loadParser } from "./rewrite/parser.ts";
@@ -40,10 +41,10 @@ function readTls(given: NonNullable<NonNullable<Config["sql"]>["tls"]>): SecureC
 }
 
 async function requirePrepared({ context: { database } }: WorkerCore, config: Config): Promise<void> {
-  const missing = await schemaStatements(database);
-  for (const provider of providersOf(config))
-    missing.push(...(await guardStatements(database, provider, config.sql?.guard ?? false)));
-  if (missing.length === 0) return;
+  const missing = await Promise.all(
+    providersOf(config).map((provider) => sqlPortStatements(database, provider, config)),
+  );
+  if (missing.flat().length === 0) return;
   throw new RowcallError(
     "not_installed",
     "The SQL port is not installed, or has changed. Run `rowcall install` with sql.port in the config, or with ROWCALL_SQL_PORT set.",

@@ -10,6 +10,8 @@ import { SCRIPT } from "./script.ts";
 export const MARK = "rowcall.sql_port";
 
 const VERSION = `${RELEASE.revision} ${hashOf(SCRIPT.join("\n"))}`;
+/** How the comment on a trigger starts if it guards every connection. */
+const EVERYWHERE = "all";
 const MEND = "select rowcall_sql.mend(null)";
 const COUNT_FUNCTIONS = SCRIPT.join().split("create or replace function").length - 1;
 
@@ -18,13 +20,28 @@ export async function schemaStatements(sql: Sql): Promise<string[]> {
   const [{ version = "", isWhole = false } = {}] = await sql.rows<{ version: string; isWhole: boolean }>(
     `select coalesce(obj_description(oid, 'pg_namespace'), '') as version,
        (select count(*) >= $1 from pg_proc where pronamespace = n.oid)
-         and (select count(*) = 3 from pg_class where relnamespace = n.oid and relname in ('request', 'tally', 'send')) as "isWhole"
+         and (select count(*) = 4 from pg_class where relnamespace = n.oid and relname in ('request', 'update_tally', 'delete_tally', 'send')) as "isWhole"
      from pg_namespace n where nspname = 'rowcall_sql'`,
     [COUNT_FUNCTIONS],
   );
   if (!(Number.parseInt(version, 10) > RELEASE.revision) && (version !== VERSION || !isWhole))
     return [...SCRIPT, MEND, `comment on schema rowcall_sql is '${VERSION}'`];
   return (await value(sql, "select exists (select from rowcall_sql.wrong_privileges())")) ? [MEND] : [];
+}
+
+/** Those that are enabled. */
+const readGuards = (sql: Sql): Promise<{ name: string; table: string; comment: string | null }[]> =>
+  sql.rows(
+    `select tgname as name, nspname || '.' || relname as table, obj_description(t.oid, 'pg_trigger') as comment
+     from pg_trigger t join pg_proc p on p.oid = tgfoid join pg_class c on c.oid = tgrelid join pg_namespace n on n.oid = relnamespace
+     where pronamespace = to_regnamespace('rowcall_sql') and proname = 'guard' and tgenabled in ('O', 'A')`,
+  );
+
+export async function isGuarded(sql: Sql, provider: Provider): Promise<boolean> {
+  const tables = activeCollections(provider).map((collection) => tableOf(provider, collection));
+  return (await readGuards(sql)).some(
+    ({ table, comment }) => tables.includes(table) && comment?.startsWith(EVERYWHERE),
+  );
 }
 
 /**
@@ -35,19 +52,17 @@ export async function guardStatements(sql: Sql, provider: Provider, guard: boole
   const setting = (name: string): string => `pg_catalog.lower(pg_catalog.current_setting('${name}', true))`;
   const isDirect = `(${setting("rowcall.direct_writes")} in ('on', 'true')) is not true`;
   const when = guard ? isDirect : `${setting(MARK)} = 'on' and ${isDirect}`;
-  const installed = await sql.rows<{ name: string; comment: string }>(
-    `select tgname as name, obj_description(t.oid, 'pg_trigger') as comment from pg_trigger t join pg_proc p on p.oid = tgfoid
-     where pronamespace = to_regnamespace('rowcall_sql') and proname = 'guard'`,
-  );
+  const installed = await readGuards(sql);
   return activeCollections(provider).flatMap((collection) => {
     const table = tableOf(provider, collection);
     const call = `when (${when}) execute function rowcall_sql.guard(${[table, ...columnsOf(collection.columns)].map(literal)})`;
     return Object.entries({
-      rowcall_guard: `after insert or update or delete on ${table} for each row ${call}`,
+      rowcall_guard: `before insert or update or delete on ${table} for each row ${call}`,
       rowcall_guard_truncate: `before truncate on ${table} ${call}`,
     }).flatMap(([name, definition]) => {
-      const comment = hashOf(definition);
-      if (installed.some((one) => one.name === name && one.comment === comment)) return [];
+      const comment = `${guard ? EVERYWHERE : "port"} ${hashOf(definition)}`;
+      if (installed.some((one) => one.name === name && one.table === table && one.comment === comment))
+        return [];
       return [
         `create or replace trigger ${name} ${definition}`,
         `comment on trigger ${name} on ${table} is '${comment}'`,

@@ -28,7 +28,10 @@ export function checkForm(write: Write, { table, assigned }: Omit<Target, "sink"
       "Update, and insert if no row was found.",
     );
   if (infer?.whereClause || infer?.indexElems?.some((node) => "IndexElem" in node && node.IndexElem.expr))
-    refuse(`ON CONFLICT can name only columns of ${table.name}, with no expression or WHERE.`);
+    refuse(
+      `ON CONFLICT can name only columns of ${table.name}, with no expression or WHERE.`,
+      "With no columns, it uses every unique index.",
+    );
   if (statement.whereClause && "CurrentOfExpr" in statement.whereClause)
     refuse(`${table.name} cannot be written through a cursor.`, "Name the row by its id.");
 

@@ -7,7 +7,7 @@ import { type Edit, edited, joined, tracedBack } from "./edits.ts";
 import { findWrites, tablesOf, type Write } from "./find.ts";
 import type { Parser } from "./parser.ts";
 import { checkForm } from "./refusals.ts";
-import { assignmentsOf, rewriteWrite } from "./statement.ts";
+import { assignmentsOf, conflictColumnsOf, rewriteWrite } from "./statement.ts";
 import { Tokens } from "./tokens.ts";
 
 interface Given {
@@ -108,6 +108,8 @@ export class Rewriter {
     const amend = ({ P: position, ...fields }: Fields): Fields => {
       const refusal = refusals[Number(/rowcall refusal (\d+)/.exec(fields.M ?? "")?.[1])];
       if (refusal && fields.C === "42P01") return fieldsOf(refusal, backend.parameter("client_encoding"));
+      // These two name a column of the update sink.
+      if (/^(42804|42601)$/.test(fields.C ?? "")) fields.M = (fields.M ?? "").replace(/"\d+ (?=[^"]+")/, '"');
       const traced = position && tracedBack(original, pieces, Number(position));
       return traced ? { ...fields, P: String(traced) } : fields;
     };
@@ -120,6 +122,8 @@ function assignedBy(write: Write, columns: Column[]): Column[] | undefined {
   const names = new Set(assignmentsOf(write).map(({ name }) => name));
   const assigned = columns.filter(({ name }) => names.has(name));
   if (columns.length === 0 || assigned.length < names.size) return undefined;
+  if (conflictColumnsOf(write).some((wanted) => !columns.some(({ name }) => name === wanted)))
+    return undefined;
   if (write.op === "update") return assigned.every(({ isOwn }) => isOwn) ? undefined : assigned;
   return write.op === "insert" && names.size === 0 ? columns : assigned;
 }

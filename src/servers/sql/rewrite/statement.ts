@@ -2,7 +2,7 @@
 // rows. The second hands them all to rowcall_sql.write, and gives the count and the RETURNING list. For an update:
 //
 //   with staged as (update SINK set … from stripe.customers where … returning ROW)
-//   update rowcall_sql.tally set … from rowcall_sql.write(…, array(select ROW from staged)) customers returning …
+//   update rowcall_sql.update_tally set … from rowcall_sql.write(…, array(select ROW from staged)) customers returning …
 //
 // So Postgres reads the real table with the client's rights, locks no row, and has every row before one is sent.
 import type { ResTarget } from "libpg-query";
@@ -24,8 +24,9 @@ interface Plan {
   returned: string[];
   /** The columns of which only some keys are set. */
   merged: string[];
-  /** For ON CONFLICT DO NOTHING: the columns that it names. */
+  /** For ON CONFLICT DO NOTHING: the columns or the constraint that it names. */
   conflict?: string[];
+  constraint?: string;
 }
 
 export interface Target {
@@ -44,11 +45,16 @@ export const assignmentsOf = ({ statement }: Write): ResTarget[] =>
     "ResTarget" in node ? node.ResTarget : [],
   );
 
+export const conflictColumnsOf = ({ statement }: Write): string[] =>
+  (statement.onConflictClause?.infer?.indexElems ?? []).flatMap(
+    (node) => ("IndexElem" in node && node.IndexElem.name) || [],
+  );
+
 /** jsonb_build_object takes too few arguments for a wide table. */
 const objectOf = (columns: readonly Column[], valueIn: (column: Column) => string): string =>
   `(select pg_catalog.to_jsonb("rowcall values".*) from (select ${columns.map((column) => `${valueIn(column)} as ${quote(column.name)}`)}) "rowcall values")`;
 
-/** The expression for one staged row. See sql/port/3-write.sql. */
+/** The expression for one staged row. See sql/port/4-write.sql. */
 function rowOf(write: Write, { assigned }: Target, alias: string): string {
   const inSink = ({ name, slot }: Column): string => `${SINK}.${quote(write.op === "insert" ? name : slot)}`;
   const [own, theirs] = [assigned.filter(({ isOwn }) => isOwn), assigned.filter(({ isOwn }) => !isOwn)];
@@ -150,11 +156,8 @@ function sending(write: Write, { table, sink }: Target, staged: string, returnin
     merged: assignmentsOf(write).flatMap(({ name = "", indirection }) =>
       indirection && op === "update" ? name : [],
     ),
-    conflict:
-      onConflict &&
-      (onConflict.infer?.indexElems ?? []).flatMap(
-        (node) => ("IndexElem" in node && node.IndexElem.name) || [],
-      ),
+    conflict: onConflict && conflictColumnsOf(write),
+    constraint: onConflict?.infer?.conname,
   };
   const name = quote(table.collection.name);
   const alias = relation.alias ? quote(relation.alias.aliasname ?? "") : name;
@@ -168,8 +171,8 @@ function sending(write: Write, { table, sink }: Target, staged: string, returnin
   const listed = (plan.returned.length > 0 ? plan.returned : ["id"]).map(quote);
   const head = {
     insert: `insert into rowcall_sql.${quote(sink)} as ${alias} (${listed}) select ${listed} from`,
-    update: 'update rowcall_sql.tally as "rowcall tally" set "rowcall tally" = null from',
-    delete: 'delete from rowcall_sql.tally as "rowcall tally" using',
+    update: 'update rowcall_sql.update_tally as "rowcall tally" set "rowcall tally" = null from',
+    delete: 'delete from rowcall_sql.delete_tally as "rowcall tally" using',
   }[op];
   return [`${head} ${call}${others.join("")}`, ...returning.pieces];
 }

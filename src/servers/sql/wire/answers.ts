@@ -37,7 +37,7 @@ export function answerReader({ ledger, interceptor, parameters }: Session): Read
   function ready(message: Buffer): Buffer {
     const request = ledger.ready(typeOf(message, HEADER));
     if (request?.probe && !request.probe.failed) return NOTHING;
-    if (request?.type !== STARTUP) interceptor.completed();
+    if (request?.type !== STARTUP) interceptor.ready();
     return message;
   }
 

@@ -28,8 +28,10 @@ export interface Interceptor {
   takes(notice: Fields): boolean;
   /** The error to give the client for one of the server's. */
   failed(error: Fields): Fields;
-  /** A statement has completed, or the server is ready for another. */
+  /** A statement has completed. */
   completed(): void;
+  /** A batch has ended: the statements of a Query, or those before a Sync. */
+  ready(): void;
   closed(): void;
 }
 

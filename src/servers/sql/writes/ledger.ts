@@ -10,11 +10,11 @@ import {
 } from "../../../sources/engine/provider.ts";
 import type { Session } from "../../../sources/engine/session.ts";
 import { NOTHING_SENT } from "../faults.ts";
+import { Written } from "./written.ts";
 
 /** What a statement has sent so far, and what came of it. Whatever error ends the statement must tell that. */
 export class Ledger {
-  /** The ids that providers have accepted, by table. */
-  readonly #written = new Map<string, string[]>();
+  readonly written = new Written();
   /** Names each row that has been sent, and has had no clear answer. */
   readonly #unknown = new Map<Mutation, string>();
   readonly #halt = new AbortController();
@@ -30,7 +30,7 @@ export class Ledger {
   }
 
   get hasWritten(): boolean {
-    return this.#written.size > 0;
+    return !this.written.isEmpty;
   }
 
   halt(): void {
@@ -39,16 +39,15 @@ export class Ledger {
 
   /** In sentences. */
   toString(): string {
-    const written = [...this.#written].map(
-      ([table, ids]) =>
-        `${ids.length === 1 ? "1 row" : `${ids.length} rows`} of ${table} ${ids.length === 1 ? "was" : "were"} written, which no rollback undoes: ${ids.join(", ")}.`,
+    const unknown = this.isUnsure
+      ? `The outcome is unknown for ${[...this.#unknown.values()].join(", ")}.`
+      : "";
+    return (
+      `${unknown} ${this.written}`.trim() || (this.#sent > 0 ? "This statement wrote nothing." : NOTHING_SENT)
     );
-    if (this.isUnsure)
-      written.unshift(`The outcome is unknown for ${[...this.#unknown.values()].join(", ")}.`);
-    return written.join(" ") || (this.#sent > 0 ? "Nothing was written." : NOTHING_SENT);
   }
 
-  /** The session, with a writer that keeps this ledger. `nameOf` says which row a create is for. */
+  /** The session, with a writer that keeps this ledger. `nameOf` gives the names of the rows from the next one on. */
   keptBy(session: Session, nameOf: () => string[]): Session {
     const { provider } = session;
     const sendAll = async <Answer>(
@@ -66,14 +65,13 @@ export class Ledger {
               pauseMs: 1,
             });
           this.#sent++;
-          for (const [at, mutation] of mutations.entries())
-            this.#unknown.set(mutation, mutation.id ?? names[at] ?? "a new row");
+          for (const [at, mutation] of mutations.entries()) this.#unknown.set(mutation, names[at] as string);
           return request();
         });
       const note = (mutation: Mutation, outcome: unknown): void => {
         if (typeof outcome === "string") {
           const table = tableOf(provider, named(provider.collections, mutation.collection, "collection"));
-          this.#written.set(table, [...(this.#written.get(table) ?? []), outcome]);
+          this.written.add(table, [outcome]);
         }
         if (typeof outcome === "string" || hadNoEffect(outcome) || isConflict(outcome))
           this.#unknown.delete(mutation);

@@ -60,6 +60,7 @@ export function perform(given: Performing, request: Request, ledger: Ledger): Pr
       reject(
         new SqlFault("57014", `A write to ${table.name} did not finish within ${timeoutMs} ms.`, {
           table: table.name,
+          hint: "The provider may be slow, or limiting the rate of requests.",
         }),
       );
     }, timeoutMs);

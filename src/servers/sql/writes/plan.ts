@@ -1,9 +1,10 @@
 // Works out all of a request's mutations, so that what is wrong with any row is found before one is sent.
 import pg from "pg";
 import { sleep } from "../../../core/common/time.ts";
-import { type Database, type Sql, value } from "../../../core/database/database.ts";
+import type { Database, Sql } from "../../../core/database/database.ts";
 import { readDescribed } from "../../../sources/engine/described.ts";
 import { unmarked } from "../../../sources/engine/encoding.ts";
+import { findLocked } from "../../../sources/engine/locked-rows.ts";
 import { type Data, type Mutation, named, type Provider } from "../../../sources/engine/provider.ts";
 import { openSession, type Session } from "../../../sources/engine/session.ts";
 import { writable } from "../../../sources/mutate/apply.ts";
@@ -12,7 +13,7 @@ import { readColumns, type SyncedTable } from "../tables.ts";
 import { type Mapping, paramsOf } from "./params.ts";
 import type { Reply, Request } from "./requests.ts";
 
-/** The mutations for one account. `at` is the place of each one's row. */
+/** The mutations of a run of rows that are of one account. `at` is the place of each one's row. */
 export interface Part {
   session: Session;
   mapping: Mapping | undefined;
@@ -84,17 +85,12 @@ async function readStored({ sql, table }: Planning, { rows }: Request): Promise<
   return new Map(found.map(({ at, stored }) => [at, stored]));
 }
 
-/** The provider's answer could not be stored in a locked row, and the sync would wait behind that. The lock may be the client's own. */
+/** The provider's answer could not be stored in a locked row. The lock may be the client's own. */
 async function requireUnlocked({ sql, table, halted }: Planning, { session, work }: Part): Promise<void> {
   const ids = work.flatMap(({ mutation }) => mutation.id ?? []);
-  const rows = `select id from ${table.name} where id = any ($1) and account_id = $2`;
   const giveUpAt = performance.now() + LOCK_WAIT_MS;
   while (ids.length > 0) {
-    const locked = await value<string | undefined>(
-      sql,
-      `${rows} and id not in (${rows} for no key update skip locked) limit 1`,
-      [ids, session.account],
-    );
+    const locked = await findLocked(sql, table.name, session.account, ids);
     if (locked === undefined) return;
     if (halted.aborted || performance.now() > giveUpAt)
       throw new SqlFault(
@@ -122,25 +118,29 @@ export async function planRequest(
     throw new SqlFault(UNSUPPORTED, `A statement may write at most ${table.mostRows} rows.`);
   const stored = op === "create" ? undefined : await readStored(planning, request);
   const reply: Exclude<Reply, false> = rows.map(() => null);
-  const parts = new Map<string | null, Part>();
+  const parts: Part[] = [];
+  const opened = new Map<string | null, Omit<Part, "work">>();
 
   for (const [at, row] of rows.entries()) {
     if (stored && !stored.has(at)) continue;
     const account = (stored ? row.account : row.values.account_id) ?? null;
-    let part = parts.get(account);
-    if (!part) {
+    let way = opened.get(account);
+    if (!way) {
       const session = await openSession(database, await providerFor(planning, account), { halted });
       const mapping = request.op === "delete" ? undefined : await mappingFor(session, planning, request.op);
-      part = { session, mapping, work: [] };
-      parts.set(account, part);
+      way = { session, mapping };
+      opened.set(account, way);
     }
-    const before = stored?.get(at) ?? { account_id: account, deleted: false };
+    if (parts.at(-1)?.session !== way.session) parts.push({ ...way, work: [] });
+    const part = parts.at(-1) as Part;
+    // Some ORMs send a column's default themselves.
+    const before = stored?.get(at) ?? { account_id: account, deleted: false, data: {} };
     const params = part.mapping
       ? paramsOf(part.mapping, ...(await unmarked(database, [row, before] as const)))
       : {};
     if (op === "update" && Object.keys(params).length === 0) reply[at] = { id: row.id as string, account };
     else part.work.push({ at, mutation: { op, collection, id: stored && row.id, params } });
   }
-  for (const part of parts.values()) await requireUnlocked(planning, part);
-  return { parts: [...parts.values()], reply };
+  for (const part of parts) await requireUnlocked(planning, part);
+  return { parts, reply };
 }

@@ -2,7 +2,7 @@
 import { codeOf, messageOf, RowcallError } from "../../../core/common/errors.ts";
 import { hadNoEffect, isDenied, isRefusal, type RefusedError } from "../../../sources/engine/failures.ts";
 import { writtenDespite } from "../../../sources/mutate/apply.ts";
-import { SqlFault, SYSTEM_ERROR } from "../faults.ts";
+import { SqlFault, SYSTEM_ERROR, WRITTEN } from "../faults.ts";
 import type { SyncedTable } from "../tables.ts";
 import type { Mapping } from "./params.ts";
 
@@ -46,13 +46,18 @@ export function faultOf(
   const words = isExplained(error) ? messageOf(error) : "The worker failed, and its log has the cause.";
   if (writtenDespite(error as Error) !== undefined)
     return new SqlFault(
-      "58030",
+      WRITTEN,
       `The provider accepted ${row}, but ${table} could not be brought up to date. The sync will do that.`,
       { table, detail: words },
     );
   if (isRefusal(error)) {
     const facts = [`HTTP ${error.status}`, error.code, error.param].filter(Boolean).join(", ");
-    const more = { table, column: columnOf(error, mapping), detail: `${words} (${facts})` };
+    const more = {
+      table,
+      column: columnOf(error, mapping),
+      detail: `${words} (${facts})`,
+      isRefusal: true,
+    } as const;
     return new SqlFault(stateOf(error), `The provider of ${table} refused ${row}: ${sentence(words)}`, more);
   }
   const isBusy = codeOf(error) === "provider_busy" || (error as Error).name === "LimitError";

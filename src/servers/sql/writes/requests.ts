@@ -1,4 +1,4 @@
-// The port's side of sql/port/4-send.sql.
+// The port's side of sql/port/5-send.sql.
 import { createHash } from "node:crypto";
 import { type Sql, value } from "../../../core/database/database.ts";
 import { asciiJson } from "../../../sources/engine/encoding.ts";
@@ -44,6 +44,10 @@ export class Requests {
     const isLocked = `select not exists (select from rowcall_sql.request where digest = $1 for update skip locked)
       from rowcall_sql.request where digest = $1 and reply is null and made_at > now() - interval '1 minute'`;
     return (await value(this.#sql, isLocked, [digest])) === true;
+  }
+
+  isOpenToForgery(): Promise<boolean> {
+    return value(this.#sql, "select rowcall_sql.is_open_to_forgery()");
   }
 
   async reply(digest: string, reply: Reply): Promise<void> {
