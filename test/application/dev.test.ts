@@ -7,8 +7,9 @@ import { expect, test } from "vitest";
 import { statementsOf } from "../../src/cli/dev/statements.ts";
 import { createLogger } from "../../src/core/common/logger.ts";
 import { runningUrl } from "../../src/embedded/postgres.ts";
-import { database, recorder, T, until } from "../support/database.ts";
-import { CLI, handlerFile, launch, project } from "../support/project.ts";
+import { database, recorder, T, until, withUrl } from "../support/database.ts";
+import { CLI, handlerFile, launch, project, withPackages } from "../support/project.ts";
+import { stripeAccount } from "../support/sources.ts";
 
 const json = ({ stdout }) => JSON.parse(stdout);
 const QUIET = handlerFile(`table: "t", handle() {}`);
@@ -24,8 +25,8 @@ function reader(running) {
   };
 }
 
-function devOnTerminal(app, db) {
-  const command = `exec '${process.execPath}' '${CLI}' dev --no-types --admin-port 0`;
+function devOnTerminal(app, db, flags = "") {
+  const command = `exec '${process.execPath}' '${CLI}' dev --no-types --admin-port 0 ${flags}`;
   const env = { DATABASE_URL: db.url, TERM: "xterm", SHELL: "/bin/sh" };
   const running = launch("script", ["-qefc", command, "/dev/null"], { cwd: app.dir, env });
   const next = reader(running);
@@ -424,4 +425,16 @@ test("dev waits for a missing file, ends a loop of reloads, and stops in the mid
   );
   await next(/^loading\n/m);
   expect(await dev.stop()).toMatchObject({ code: 0 });
+});
+
+onTerminal("dev serves the SQL port, and says that its prompt does not use it", async () => {
+  const [db, { api }] = [await database(), await stripeAccount()];
+  const config = `import Stripe from "stripe"; import { stripeSource } from "rowcall/stripe";
+    const client = new Stripe("${api.secretKey}", ${JSON.stringify(api.clientOptions)});
+    export default { sources: [stripeSource({ client, collections: ["customers"] })] };`;
+  const dev = devOnTerminal(withPackages(project({ "rowcall.config.ts": config })), db, "--sql-port 0");
+  const port = await dev.next(/(?<=SQL port is at postgres:..127.0.0.1:)\d+(?=\/)/);
+  await dev.says(/prompt goes straight to Postgres/);
+  await (await db.connect(withUrl(db.url, { port }))).query("insert into stripe.customers default values");
+  expect(api.all("customer")).toHaveLength(1);
 });

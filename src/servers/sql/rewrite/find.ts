@@ -1,5 +1,14 @@
 // Finds the writes in a parse tree, and the synced tables that they name.
-import type { DeleteStmt, InsertStmt, Node, RangeVar, RawStmt, UpdateStmt, WithClause } from "libpg-query";
+import type {
+  DeleteStmt,
+  InsertStmt,
+  Node,
+  RangeVar,
+  RawStmt,
+  ResTarget,
+  UpdateStmt,
+  WithClause,
+} from "libpg-query";
 import pg from "pg";
 import type { SyncedTable } from "../tables.ts";
 import type { Backend } from "../wire/interceptor.ts";
@@ -17,6 +26,16 @@ export interface Write {
 /** A name in the tree. */
 export const wordOf = (node: Node | undefined): string | undefined =>
   node && "String" in node ? node.String.sval : undefined;
+
+export const assignmentsOf = ({ statement }: Write): ResTarget[] =>
+  (statement.cols ?? statement.targetList ?? []).flatMap((node) =>
+    "ResTarget" in node ? node.ResTarget : [],
+  );
+
+export const conflictColumnsOf = ({ statement }: Write): string[] =>
+  (statement.onConflictClause?.infer?.indexElems ?? []).flatMap(
+    (node) => ("IndexElem" in node && node.IndexElem.name) || [],
+  );
 
 const OPS: Record<string, Write["op"] | undefined> = {
   InsertStmt: "insert",

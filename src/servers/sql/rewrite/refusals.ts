@@ -1,8 +1,8 @@
 import { messageOf } from "../../../core/common/errors.ts";
 import { writable } from "../../../sources/mutate/apply.ts";
 import { NOTHING_SENT, SqlFault, UNSUPPORTED } from "../faults.ts";
-import type { Write } from "./find.ts";
-import { assignmentsOf, type Target } from "./statement.ts";
+import { assignmentsOf, type Write } from "./find.ts";
+import type { Target } from "./staging.ts";
 
 /** Throws if a write's very form is one that cannot go to a provider. */
 export function checkForm(write: Write, { table, assigned }: Omit<Target, "sink">): void {

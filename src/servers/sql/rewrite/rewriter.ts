@@ -4,10 +4,10 @@ import { fieldsOf, NOTHING_SENT, SqlFault, SYSTEM_ERROR } from "../faults.ts";
 import { type Column, readColumns, type SyncedTable, sinkOf } from "../tables.ts";
 import type { Backend, Fields, Rewritten } from "../wire/interceptor.ts";
 import { type Edit, edited, joined, tracedBack } from "./edits.ts";
-import { findWrites, tablesOf, type Write } from "./find.ts";
+import { assignmentsOf, conflictColumnsOf, findWrites, tablesOf, type Write } from "./find.ts";
 import type { Parser } from "./parser.ts";
 import { checkForm } from "./refusals.ts";
-import { assignmentsOf, conflictColumnsOf, rewriteWrite } from "./statement.ts";
+import { rewriteWrite } from "./statement.ts";
 import { Tokens } from "./tokens.ts";
 
 interface Given {
