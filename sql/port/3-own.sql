@@ -8,7 +8,7 @@ create or replace function rowcall_sql.set_own(synced regclass, id text, account
 language plpgsql as $$
 begin
   if own = '{}' then return; end if;
-  execute format('update %s t set (%s) = (select %2$s from %s) where t.id = $2 and t.account_id = $3',
+  execute format('update %s t set (%s) = (select %2$s from %s) where t.id = $2 and t.account_id is not distinct from $3',
     synced, (select string_agg(quote_ident(name), ', ') from jsonb_object_keys(own) name), rowcall_sql.row_from_json(synced))
   using own, id, account;
 end $$;
@@ -29,7 +29,8 @@ exception when sqlstate 'RCTRY' then
 end $$;
 
 -- The rows that repeat no key: of a unique index, or of the columns in `asked`. One that does is an error, unless
--- `asked` is not null, as it is for ON CONFLICT DO NOTHING. An index on what the role may not read is passed over.
+-- `asked` is not null, as it is for ON CONFLICT DO NOTHING. An index is passed over if the role may not read its
+-- columns, or if one of them would be filled by a default or generated.
 create or replace function rowcall_sql.without_conflicts(synced regclass, staged jsonb[], asked jsonb) returns jsonb[]
 language plpgsql as $$
 declare
@@ -62,7 +63,7 @@ begin
             select row(k.*)::text, exists (
               select from %4$s where %3$s and (%1$s) = (table "rowcall key") and (id, account_id) is distinct from ($2, $3))
             from "rowcall key" k',
-          terms, case when one ? 'id' then format('(select (jsonb_populate_record(t.*, $1)).* from %s t where (t.id, t.account_id) = ($2, $3))', synced)
+          terms, case when one ? 'id' then format('(select (jsonb_populate_record(t.*, $1)).* from %s t where t.id = $2 and t.account_id is not distinct from $3)', synced)
             else rowcall_sql.row_from_json(synced) end, k.condition, synced)
         into mark, is_taken using given, one->>'id', one->>'account';
       exception when insufficient_privilege then

@@ -20,6 +20,9 @@ begin
     raise feature_not_supported using hint = 'Use: begin isolation level read committed',
       message = format('A write to %s needs the isolation level read committed, and this transaction is %s. Nothing was sent.',
         new.synced, current_setting('transaction_isolation'));
+  elsif lower(current_setting('rowcall.direct_writes', true)) in ('on', 'true') then
+    raise feature_not_supported using hint = 'To change only the table, connect straight to Postgres. To write to the provider, reset that setting.',
+      message = format('rowcall.direct_writes is on, but this write to %s would go to its provider. Nothing was sent.', new.synced);
   elsif current_setting('rowcall.sql_port', true) is distinct from 'on' then
     raise feature_not_supported using message = 'This connection is not known to come through Rowcall''s SQL port. Nothing was sent.',
       hint = 'Connect to that port. If a pooler is between the port and Postgres, set the worker''s listenUrl to the direct URL.';

@@ -20,7 +20,7 @@ begin
     if not found then return new; end if;
   end if;
   raise feature_not_supported using
-    hint = 'To change only the table, first run: set rowcall.direct_writes = on',
+    hint = 'To change only the table, connect straight to Postgres and first run: set rowcall.direct_writes = on',
     message = format('%s is synced, and this %s would not reach its provider. %s', tg_argv[0], what,
       case when current_setting('rowcall.sql_port', true) = 'on'
         then 'The SQL port sends only a plain INSERT, UPDATE or DELETE of under 1 MB: none in a function, on a view, or by MERGE, COPY or TRUNCATE. If this is one, name the table with its schema.'

@@ -1,5 +1,6 @@
 // What a client is told when a write fails, and what goes on while one waits.
 import { expect, test } from "vitest";
+import { mutate } from "../../src/index.ts";
 import { gate, range, until } from "../support/database.ts";
 import { stripeAccount, writesOf } from "../support/sources.ts";
 import { customersNamed, failure, holding, sqlPort, stripePort } from "../support/sql-port.ts";
@@ -134,7 +135,11 @@ test("an error of Postgres's own after a write names that write", async () => {
   expect((await failure(rows("select 1 / 0"))).message).toBe("division by zero");
 
   const error = await failure(rows("insert into stripe.customers (name) values ('banned')"));
-  expect(error).toMatchObject({ code: "58030", message: expect.stringContaining(idOf(api, "banned")) });
+  expect(error).toMatchObject({
+    code: "58030",
+    message: expect.stringContaining(idOf(api, "banned")),
+    detail: expect.stringContaining("customers_name_check"),
+  });
   expect(await names(db)).toEqual(["Ada"]);
 });
 
@@ -304,4 +309,26 @@ test("an error later in a batch, or at its commit, names what the batch wrote", 
   ]);
   await rows("insert into stripe.customers default values");
   expect((await failure(rows("select 1 / 0"))).message).toBe("division by zero");
+});
+
+test("a row that others keep locking in turn is stored all the same", async () => {
+  const {
+    api,
+    db,
+    source,
+    made: [id],
+  } = await stripePort({
+    before: customersNamed("Ada"),
+    schema: "alter table stripe.customers add hits int default 0",
+  });
+  let isDone = false;
+  const busy = range(6).map(async () => {
+    const client = await db.connect();
+    while (!isDone) await client.query("update stripe.customers set hits = hits + 1; select pg_sleep(0.05)");
+  });
+  await waiting(db, "tuple");
+  await mutate(source, db.config).update("customers", { id, name: "Bo" });
+  isDone = true;
+  await Promise.all(busy);
+  expect([api.get(id).name, await names(db)]).toEqual(["Bo", ["Bo"]]);
 });

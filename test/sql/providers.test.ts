@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { range } from "../support/database.ts";
+import { database, range } from "../support/database.ts";
 import { githubAccount, REPO, salesforceOrg } from "../support/polled.ts";
 import { stripeAccount, twilioAccount, writesOf } from "../support/sources.ts";
 import { failure, sqlPort } from "../support/sql-port.ts";
@@ -125,7 +125,8 @@ test("where accounts share a table, each row goes to its own", async () => {
   expect(accounts[0].api.all("product")).toMatchObject([{ name: "First" }]);
 });
 
-test("a character that the database cannot hold goes back to the provider as it came", async () => {
+test("a character that the database cannot hold goes back to the provider as it came", async ({ skip }) => {
+  skip((await database("")).version < 150000, "A database can have an ICU locale from Postgres 15.");
   const account = await stripeAccount({ collections: ["customers"] });
   const { id } = account.api.add("customer", { name: "Zoë 🎾" });
   const { api, rows } = await sqlPort([account], { awkward: true, encoding: "LATIN1" });

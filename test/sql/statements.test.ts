@@ -305,6 +305,7 @@ test("what cannot be written is refused before anything is sent, and fails its t
       "0A000",
       "serializable",
     ],
+    [`set local rowcall.direct_writes = on; delete from ${C} where name = '1'`, "0A000", "direct_writes"],
     [`set transaction read only; delete from ${C} where name = '1'`, "25006", "read-only"],
     [`update ${C} set name = 'a' where current of c`, "0A000", "cursor"],
     [`update ${C} set name = 'a' where name = '1' returning old.name`, "0A000", "OLD or NEW"],

@@ -1,6 +1,6 @@
-import { SqlFault, SYSTEM_ERROR, UNSUPPORTED } from "./faults.ts";
+import { SqlFault, SYSTEM_ERROR, UNSUPPORTED } from "./common/faults.ts";
+import type { SyncedTable } from "./common/tables.ts";
 import type { Rewriter } from "./rewrite/rewriter.ts";
-import type { SyncedTable } from "./tables.ts";
 import type { Backend, Fields, Interceptor, Rewritten } from "./wire/interceptor.ts";
 import { Ledger } from "./writes/ledger.ts";
 import { type Performing, perform } from "./writes/perform.ts";

@@ -1,6 +1,7 @@
 // A user's transaction may have locked a synced row. To wait for it with the collection's lock would hold up every other row.
 import { type Database, type Sql, value } from "../../core/database/database.ts";
 
+const MOST_TIMES = 2;
 const ROWS = "where id = any ($1) and coalesce(account_id, $2) = $2";
 
 /** One of these rows that another transaction has locked, if there is one. This transaction locks the rest. */
@@ -39,13 +40,14 @@ export async function lockRows(
     );
 }
 
+/** Runs a transaction, which is told whether to call `lockRows`. At last it is not, and so queues for a row that is never free. */
 export async function givingWay<Result>(
   database: Database,
-  work: (sql: Sql) => Promise<Result>,
+  work: (sql: Sql, givesWay: boolean) => Promise<Result>,
 ): Promise<Result> {
-  for (;;) {
+  for (let times = 0; ; times++) {
     try {
-      return await database.transaction(work);
+      return await database.transaction((sql) => work(sql, times < MOST_TIMES));
     } catch (error) {
       if (!(error instanceof RowLocked)) throw error;
       await error.wait(database);

@@ -34,6 +34,9 @@ export interface Manner {
   cause?: string;
 }
 
+/** See `givingWay`. */
+type Attempt = Manner & { givesWay: boolean };
+
 type Accepted = Exclude<Decision, string> & { id: string; isNew: boolean; event: Observation["event"] };
 
 const VOLUMES = ["quiet", "silent", "loud"] as const;
@@ -105,7 +108,7 @@ async function storeEmbedded(
   session: Session,
   collection: Collection,
   parents: readonly Accepted[],
-  manner: Manner,
+  manner: Attempt,
   nowMs: number,
 ): Promise<void> {
   const { provider } = session;
@@ -150,7 +153,7 @@ async function storeIn(
   session: Session,
   collection: Collection,
   observations: readonly Observation[],
-  manner: Manner,
+  manner: Attempt,
 ): Promise<Observation[]> {
   if (observations.length === 0) return [];
   const { provider } = session;
@@ -205,7 +208,7 @@ async function storeIn(
   }
 
   const changing = accepted.flatMap(({ id, writes }) => (writes.length > 0 && stored.has(id) ? id : []));
-  await lockRows(sql, tableOf(provider, collection), session.account, changing);
+  if (manner.givesWay) await lockRows(sql, tableOf(provider, collection), session.account, changing);
 
   // A row has at most one write of each of the first two kinds, and two loud ones: an insert and its deletion.
   for (const volume of VOLUMES) {
@@ -263,5 +266,7 @@ export async function store(
   const clean = await storable(session.database, [
     ...new Map(observations.map((seen) => [seen.id, seen])).values(),
   ]);
-  return givingWay(session.database, (sql) => storeIn(sql, session, collection, clean, manner));
+  return givingWay(session.database, (sql, givesWay) =>
+    storeIn(sql, session, collection, clean, { ...manner, givesWay }),
+  );
 }

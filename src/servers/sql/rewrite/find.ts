@@ -10,7 +10,7 @@ import type {
   WithClause,
 } from "libpg-query";
 import pg from "pg";
-import type { SyncedTable } from "../tables.ts";
+import type { SyncedTable } from "../common/tables.ts";
 import type { Backend } from "../wire/interceptor.ts";
 
 export interface Write {

@@ -1,6 +1,4 @@
-import { messageOf } from "../../../core/common/errors.ts";
-import { writable } from "../../../sources/mutate/apply.ts";
-import { NOTHING_SENT, SqlFault, UNSUPPORTED } from "../faults.ts";
+import { NOTHING_SENT, SqlFault, UNSUPPORTED } from "../common/faults.ts";
 import { assignmentsOf, type Write } from "./find.ts";
 import type { Target } from "./staging.ts";
 
@@ -10,16 +8,13 @@ export function checkForm(write: Write, { table, assigned }: Omit<Target, "sink"
   const refuse = (message: string, hint?: string): never => {
     throw new SqlFault(UNSUPPORTED, `${message} ${NOTHING_SENT}`, { table: table.name, hint });
   };
-  try {
-    writable(table.providers[0], table.collection.name, op === "insert" ? "create" : op);
-  } catch (error) {
+  const taken = (table.providers[0].writer.ops[table.collection.name] ?? []).map((one) =>
+    one === "create" ? "insert" : one,
+  );
+  if (!taken.includes(op))
     refuse(
-      messageOf(error)
-        .replace('a "create"', 'an "insert"')
-        .replace("create", "insert")
-        .replace('a "u', 'an "u'),
+      `${table.name} takes no ${op}. ${taken.length > 0 ? `It takes ${taken.join(" and ")}.` : "It is read-only."}`,
     );
-  }
 
   const { action, infer } = statement.onConflictClause ?? {};
   if (action === "ONCONFLICT_UPDATE")

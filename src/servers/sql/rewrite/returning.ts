@@ -1,8 +1,8 @@
 // A RETURNING list is computed after the provider has answered, and so in another place than it was written for.
 import type { ColumnRef, Node, RangeVar } from "libpg-query";
 import pg from "pg";
-import { NOTHING_SENT, SqlFault, UNSUPPORTED } from "../faults.ts";
-import type { Column } from "../tables.ts";
+import { NOTHING_SENT, SqlFault, UNSUPPORTED } from "../common/faults.ts";
+import type { Column } from "../common/tables.ts";
 import { type Edit, edited, type Piece } from "./edits.ts";
 import { type Write, wordOf } from "./find.ts";
 import type { Tokens } from "./tokens.ts";

@@ -1,7 +1,7 @@
 import { isAscii, isUtf8 } from "node:buffer";
 import type { Sql } from "../../../core/database/database.ts";
-import { fieldsOf, NOTHING_SENT, SqlFault, SYSTEM_ERROR } from "../faults.ts";
-import { type Column, readColumns, type SyncedTable, sinkOf } from "../tables.ts";
+import { fieldsOf, NOTHING_SENT, SqlFault, SYSTEM_ERROR } from "../common/faults.ts";
+import { type Column, readColumns, type SyncedTable, sinkOf } from "../common/tables.ts";
 import type { Backend, Fields, Rewritten } from "../wire/interceptor.ts";
 import { type Edit, edited, joined, tracedBack } from "./edits.ts";
 import { assignmentsOf, conflictColumnsOf, findWrites, tablesOf, type Write } from "./find.ts";
@@ -34,8 +34,12 @@ export class Rewriter {
 
   constructor(given: Given) {
     this.#given = given;
-    const names = [...given.tables.values()].map(({ collection }) => collection.name);
-    this.#named = new RegExp(`(?:${names.join("|")})\\b|u&"`, "i");
+    const name = `(?:${[...given.tables.values()].map(({ collection }) => collection.name).join("|")})`;
+    // A dot may end its schema, and a slash or a line's end a comment. Looking back only from a name keeps it linear.
+    this.#named = new RegExp(
+      String.raw`${name}\b(?<=(?:into|update|from|only|[./\r\n])[\s("]*${name})|u&"`,
+      "i",
+    );
   }
 
   rewrite(text: Buffer, backend: Backend): Promise<Rewritten | undefined> | undefined {

@@ -1,6 +1,6 @@
 // The first step of a rewritten write, which computes its rows. See statement.ts.
 import pg from "pg";
-import type { Column, SyncedTable } from "../tables.ts";
+import type { Column, SyncedTable } from "../common/tables.ts";
 import { edited, type Piece } from "./edits.ts";
 import { assignmentsOf, type Write } from "./find.ts";
 import { partsOf, referencesIn } from "./returning.ts";

@@ -9,7 +9,7 @@ import {
   type Writer,
 } from "../../../sources/engine/provider.ts";
 import type { Session } from "../../../sources/engine/session.ts";
-import { NOTHING_SENT } from "../faults.ts";
+import { NOTHING_SENT } from "../common/faults.ts";
 import { Written } from "./written.ts";
 
 /** What a statement has sent so far, and what came of it. Whatever error ends the statement must tell that. */

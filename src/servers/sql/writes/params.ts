@@ -4,7 +4,7 @@ import { isObject } from "../../../core/common/check.ts";
 import { type Columns, type ColumnType, typeOf } from "../../../sources/engine/columns.ts";
 import { isRefusal } from "../../../sources/engine/failures.ts";
 import type { Data, Setter } from "../../../sources/engine/provider.ts";
-import { SqlFault, UNSUPPORTED } from "../faults.ts";
+import { SqlFault, UNSUPPORTED } from "../common/faults.ts";
 import type { Request } from "./requests.ts";
 
 /** What can be written to one account's table by one operation. */

@@ -1,6 +1,6 @@
 import { named } from "../../../sources/engine/provider.ts";
 import { writeAll } from "../../../sources/mutate/write.ts";
-import { SqlFault } from "../faults.ts";
+import { SqlFault } from "../common/faults.ts";
 import type { Ledger } from "./ledger.ts";
 import { type Planning, planRequest } from "./plan.ts";
 import { faultOf, isExplained } from "./provider-faults.ts";

@@ -8,8 +8,8 @@ import { findLocked } from "../../../sources/engine/locked-rows.ts";
 import { type Data, type Mutation, named, type Provider } from "../../../sources/engine/provider.ts";
 import { openSession, type Session } from "../../../sources/engine/session.ts";
 import { writable } from "../../../sources/mutate/apply.ts";
-import { SqlFault, UNSUPPORTED } from "../faults.ts";
-import { readColumns, type SyncedTable } from "../tables.ts";
+import { SqlFault, UNSUPPORTED } from "../common/faults.ts";
+import { readColumns, type SyncedTable } from "../common/tables.ts";
 import { type Mapping, paramsOf } from "./params.ts";
 import type { Reply, Request } from "./requests.ts";
 

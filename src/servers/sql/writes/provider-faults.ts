@@ -2,8 +2,8 @@
 import { codeOf, messageOf, RowcallError } from "../../../core/common/errors.ts";
 import { hadNoEffect, isDenied, isRefusal, type RefusedError } from "../../../sources/engine/failures.ts";
 import { writtenDespite } from "../../../sources/mutate/apply.ts";
-import { SqlFault, SYSTEM_ERROR, WRITTEN } from "../faults.ts";
-import type { SyncedTable } from "../tables.ts";
+import { SqlFault, SYSTEM_ERROR, WRITTEN } from "../common/faults.ts";
+import type { SyncedTable } from "../common/tables.ts";
 import type { Mapping } from "./params.ts";
 
 /** By the providers' own codes. Any other refusal is a check violation. */
@@ -44,11 +44,12 @@ export function faultOf(
 ): SqlFault {
   if (error instanceof SqlFault) return error;
   const words = isExplained(error) ? messageOf(error) : "The worker failed, and its log has the cause.";
+  const { constraint } = error as { constraint?: string };
   if (writtenDespite(error as Error) !== undefined)
     return new SqlFault(
       WRITTEN,
-      `The provider accepted ${row}, but ${table} could not be brought up to date. The sync will do that.`,
-      { table, detail: words },
+      `The provider accepted ${row}, but ${table} could not be brought up to date. The sync will keep trying.`,
+      { table, detail: constraint ? `It breaks the constraint ${constraint}.` : words },
     );
   if (isRefusal(error)) {
     const facts = [`HTTP ${error.status}`, error.code, error.param].filter(Boolean).join(", ");

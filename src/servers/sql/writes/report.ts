@@ -1,5 +1,5 @@
 // Makes an error tell what its statement, and those before it in its batch, have written.
-import { encoded, fieldsOf, OUTCOME_UNKNOWN, type SqlFault, WRITTEN } from "../faults.ts";
+import { encoded, fieldsOf, OUTCOME_UNKNOWN, type SqlFault, WRITTEN } from "../common/faults.ts";
 import type { Fields } from "../wire/interceptor.ts";
 import type { Ledger } from "./ledger.ts";
 import type { Written } from "./written.ts";

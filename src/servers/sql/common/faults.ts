@@ -1,6 +1,6 @@
 // The errors that the port gives its clients in place of Postgres's.
-import { asciiOnly, printable } from "../../core/common/logger.ts";
-import type { Fields } from "./wire/interceptor.ts";
+import { asciiOnly, printable } from "../../../core/common/logger.ts";
+import type { Fields } from "../wire/interceptor.ts";
 
 /** Its `code` is an SQLSTATE. */
 export class SqlFault extends Error {

@@ -1,6 +1,11 @@
-import { type Sql, value } from "../../core/database/database.ts";
-import { activeCollections, type Collection, type Provider, tableOf } from "../../sources/engine/provider.ts";
-import { columnsOf } from "../../sources/engine/tables.ts";
+import { type Sql, value } from "../../../core/database/database.ts";
+import {
+  activeCollections,
+  type Collection,
+  type Provider,
+  tableOf,
+} from "../../../sources/engine/provider.ts";
+import { columnsOf } from "../../../sources/engine/tables.ts";
 
 const MOST_ROWS = 100;
 
