@@ -171,14 +171,11 @@ describe("start-up", () => {
     }
   });
 
-  test("a port that is taken, open without TLS or given a bad key does not start", async () => {
+  test("a port that is taken, or open without TLS, does not start", async () => {
     const db = await own();
     const { port } = await wire(db);
     await expect(wire(db, {}, { port })).rejects.toMatchObject({ code: "port_unavailable" });
     await expect(wire(db, {}, { host: "0.0.0.0" })).rejects.toMatchObject({ code: "sql_needs_tls" });
-    await expect(wire(db, {}, { tls: { key: "key.pem", cert: "cert.pem" } })).rejects.toThrow(
-      "not their paths",
-    );
     await expect(wire(db, {}, { upstream: { stream: () => {} } })).rejects.toMatchObject({
       code: "sql_needs_address",
     });

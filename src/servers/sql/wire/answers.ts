@@ -1,8 +1,8 @@
 // Reads what the server sends once the client has logged in.
 import type { Reader } from "./framer.ts";
 import { LONGEST_NOTICE } from "./interceptor.ts";
-import { STARTUP } from "./ledger.ts";
 import { fieldsOf, HEADER, NOTHING, report, stringsOf, typeOf } from "./messages.ts";
+import { STARTUP } from "./pipeline.ts";
 import type { Session } from "./session.ts";
 
 function firstColumn(row: Buffer): Buffer | null {
@@ -11,15 +11,15 @@ function firstColumn(row: Buffer): Buffer | null {
   return length < 0 ? null : Buffer.from(row.subarray(from, from + length));
 }
 
-export function answerReader({ ledger, interceptor, parameters }: Session): Reader {
+export function answerReader({ pipeline, interceptor, parameters }: Session): Reader {
   function noteError(): void {
-    const probe = ledger.current?.probe;
+    const probe = pipeline.current?.probe;
     if (probe) probe.failed = true;
-    ledger.answered("E");
+    pipeline.answered("E");
   }
 
   function error(message: Buffer): Buffer {
-    const { probe, rewritten } = ledger.current ?? {};
+    const { probe, rewritten } = pipeline.current ?? {};
     const fields = fieldsOf(message);
     // The position is in a text that the client never wrote.
     if (probe) delete fields.P;
@@ -30,12 +30,12 @@ export function answerReader({ ledger, interceptor, parameters }: Session): Read
   function notice(message: Buffer): Buffer {
     const fields = fieldsOf(message);
     if (interceptor.takes(fields)) return NOTHING;
-    const rewritten = ledger.current?.rewritten;
+    const rewritten = pipeline.current?.rewritten;
     return rewritten ? report("N", rewritten.amend(fields)) : message;
   }
 
   function ready(message: Buffer): Buffer {
-    const request = ledger.ready(typeOf(message, HEADER));
+    const request = pipeline.ready(typeOf(message, HEADER));
     if (request?.probe && !request.probe.failed) return NOTHING;
     if (request?.type !== STARTUP) interceptor.ready();
     return message;
@@ -50,9 +50,9 @@ export function answerReader({ ledger, interceptor, parameters }: Session): Read
         if (type === "E") noteError();
         return "pass";
       }
-      const probe = ledger.current?.probe;
+      const probe = pipeline.current?.probe;
       if (type === "D") return probe ? "hold" : "pass";
-      ledger.answered(type);
+      pipeline.answered(type);
       if (probe) return "drop";
       if (type === "C" || type === "s") interceptor.completed();
       return "pass";
@@ -63,7 +63,7 @@ export function answerReader({ ledger, interceptor, parameters }: Session): Read
       if (type === "E") return error(message);
       if (type === "N") return notice(message);
       if (type === "D") {
-        ledger.current?.probe?.rows.push(firstColumn(message));
+        pipeline.current?.probe?.rows.push(firstColumn(message));
         return NOTHING;
       }
       const [name = "", value = ""] = stringsOf(message, HEADER);

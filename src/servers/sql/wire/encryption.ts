@@ -1,6 +1,5 @@
 import type { Socket } from "node:net";
 import { createServer, type SecureContextOptions, type TLSSocket } from "node:tls";
-import { messageOf, RowcallError } from "../../../core/common/errors.ts";
 import { ALPN } from "./messages.ts";
 import { Gone } from "./sockets.ts";
 
@@ -13,21 +12,12 @@ const endsOf = (socket: Socket): string =>
 
 export function encryption(options: SecureContextOptions): Encrypt {
   const waiting = new Map<string, (socket: TLSSocket) => void>();
-  const server = createServer({ ALPNProtocols: [ALPN] }, (socket) => {
+  const server = createServer({ ...options, ALPNProtocols: [ALPN] }, (socket) => {
     socket.allowHalfOpen = true;
     const resolve = waiting.get(endsOf(socket));
     if (resolve) resolve(socket);
     else socket.destroy();
   }).on("tlsClientError", (_, socket) => socket.destroy());
-  try {
-    server.setSecureContext(options);
-  } catch (cause) {
-    throw new RowcallError(
-      "sql_needs_tls",
-      `The SQL port cannot use \`sql.tls\`: ${messageOf(cause)}. Give it the contents of a key and its certificate, not their paths.`,
-      { cause },
-    );
-  }
   return (socket) =>
     new Promise((resolve, reject) => {
       if (socket.destroyed) throw new Gone(socket);

@@ -3,8 +3,8 @@ import type { Socket } from "node:net";
 import { answerReader } from "./answers.ts";
 import { Framer } from "./framer.ts";
 import type { Fields, Intercept } from "./interceptor.ts";
-import { Ledger } from "./ledger.ts";
 import { BROKEN, fatal, Refusal, SHUTTING_DOWN } from "./messages.ts";
+import { Pipeline } from "./pipeline.ts";
 import { requestReader } from "./requests.ts";
 import type { Session } from "./session.ts";
 import { hangUp } from "./sockets.ts";
@@ -33,7 +33,7 @@ export class Relay {
     const interceptor = intercept((error) =>
       this.#state === "starting" ? queueMicrotask(() => this.end(error)) : this.end(error),
     );
-    this.#session = { ledger: new Ledger(), parameters: new Map(), interceptor, send };
+    this.#session = { pipeline: new Pipeline(), parameters: new Map(), interceptor, send };
     const later = (replacement: Promise<Buffer>): void => {
       replacement.then(
         (bytes) => this.#step(() => this.#requests.resume(bytes)),
@@ -99,17 +99,17 @@ export class Relay {
     else server.resume();
     if (client.readableEnded && !isWaiting) {
       // After a Terminate the server answers what it has been sent, and closes in its turn. Any other client has died.
-      if (!this.#session.ledger.isTerminated) this.#close();
+      if (!this.#session.pipeline.isTerminated) this.#close();
       else if (server.writable) server.end();
     }
-    if (this.#endsWhenIdle && isEmpty && this.#session.ledger.isIdle) this.end(SHUTTING_DOWN);
+    if (this.#endsWhenIdle && isEmpty && this.#session.pipeline.isIdle) this.end(SHUTTING_DOWN);
   }
 
   #close(last?: Buffer): void {
     if (this.#state === "closed") return;
     this.#state = "closed";
     clearTimeout(this.#timer);
-    this.#session.ledger.close();
+    this.#session.pipeline.close();
     hangUp(this.#client, last);
     hangUp(this.#server);
     // The interceptor may be in the middle of the call that ended the connection.

@@ -17,14 +17,14 @@ const LONGEST_HELD: Record<string, number> = { Q: LONGEST_TEXT + 1, P: LONGEST_T
 
 /** `later` is given the bytes to send for a message that has to wait. */
 export function requestReader(session: Session, later: (bytes: Promise<Buffer>) => void): Reader {
-  const { ledger, interceptor } = session;
+  const { pipeline, interceptor } = session;
   return {
     begin(type, size) {
       const longest = LONGEST[type];
       if (longest === undefined) throw malformed(`a message of the unknown type ${type.charCodeAt(0)}`);
       if (size > longest) throw malformed(`a message of type "${type}" with ${size} bytes`);
       if (size <= (LONGEST_HELD[type] ?? -1)) return "hold";
-      ledger.sent({ type });
+      pipeline.sent({ type });
       return "pass";
     },
 
@@ -37,13 +37,13 @@ export function requestReader(session: Session, later: (bytes: Promise<Buffer>) 
         to - from > LONGEST_TEXT ? undefined : interceptor.rewrite(original.subarray(from, to), turn);
       if (!rewriting) {
         turn.end();
-        ledger.sent({ type });
+        pipeline.sent({ type });
         return original;
       }
       const finish = async (rewritten: Rewritten | undefined): Promise<Buffer> => {
         await turn.end();
         if (turn.hasFailed) return NOTHING;
-        ledger.sent({ type, rewritten });
+        pipeline.sent({ type, rewritten });
         if (!rewritten) return original;
         return message(type, original.subarray(HEADER, from), rewritten.text, original.subarray(to));
       };

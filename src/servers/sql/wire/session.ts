@@ -1,9 +1,9 @@
 import type { Interceptor } from "./interceptor.ts";
-import type { Ledger } from "./ledger.ts";
+import type { Pipeline } from "./pipeline.ts";
 
 /** What the two directions of a connection share, once it has logged in. */
 export interface Session {
-  ledger: Ledger;
+  pipeline: Pipeline;
   interceptor: Interceptor;
   /** The settings that the server has reported, by their names in lower case. */
   parameters: Map<string, string>;

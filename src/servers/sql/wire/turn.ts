@@ -1,8 +1,8 @@
 // Runs an interceptor's queries in a client's session, while one of the client's messages is held back.
 import { ignore } from "../../../core/common/errors.ts";
 import type { Backend } from "./interceptor.ts";
-import type { Probe } from "./ledger.ts";
 import { asBytes, int16, int32, message, strings, typeOf } from "./messages.ts";
+import type { Probe } from "./pipeline.ts";
 import type { Session } from "./session.ts";
 
 type Rows = Probe["rows"];
@@ -62,25 +62,25 @@ export class Turn implements Backend {
   }
 
   async #run(text: string, values: readonly Buffer[]): Promise<Rows | undefined> {
-    const { ledger, send } = this.#session;
+    const { pipeline, send } = this.#session;
     if (this.#isOver || this.#hasFailed) return undefined;
-    if (!ledger.isSettled) send(FLUSH);
-    await ledger.settled();
-    if (!ledger.canRun) return undefined;
+    if (!pipeline.isSettled) send(FLUSH);
+    await pipeline.settled();
+    if (!pipeline.canRun) return undefined;
 
     // A Sync keeps the probe's snapshot out of the Query's transaction, but would commit an open pipeline.
-    const syncs = this.#isQuery && !ledger.isUnsynced;
+    const syncs = this.#isQuery && !pipeline.isUnsynced;
     const probe: Probe = { rows: [], failed: false };
     const messages = [...probing(text, values), syncs ? SYNC : FLUSH];
-    for (const bytes of messages) ledger.sent({ type: typeOf(bytes), probe });
+    for (const bytes of messages) pipeline.sent({ type: typeOf(bytes), probe });
     send(Buffer.concat(messages));
-    await ledger.settled();
-    if (!probe.failed) return ledger.canRun ? probe.rows : undefined;
+    await pipeline.settled();
+    if (!probe.failed) return pipeline.canRun ? probe.rows : undefined;
 
     this.#hasFailed = true;
     if (this.#isQuery && !syncs) {
       // A Query that fails is followed by ReadyForQuery, and its client need send no Sync to get it.
-      ledger.sent({ type: "S" });
+      pipeline.sent({ type: "S" });
       send(SYNC);
     }
     return undefined;

@@ -26,7 +26,7 @@ const LAST_ANSWERS: Record<string, string> = { P: "1", B: "2", C: "3", D: "Tn", 
 
 const endsCopy = (type: string): boolean => type === "c" || type === "f";
 
-export class Ledger {
+export class Pipeline {
   /** Whether the client has said that it will send no more. */
   isTerminated = false;
   #first: Entry | undefined = { type: STARTUP, isBegun: true };
