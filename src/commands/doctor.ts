@@ -14,8 +14,7 @@ import { compare, type Installation, requireWhole } from "../core/install/schema
 import { readTables } from "../core/install/tables.ts";
 import { readTriggers } from "../core/install/triggers.ts";
 import { type Config, checkConfig } from "../project/config.ts";
-import { providersOf } from "../sources/engine/provider.ts";
-import { sqlPortStatements } from "../sources/sql-setup.ts";
+import { isSqlPortInPlace } from "../sources/sql-setup.ts";
 import { readProject } from "./project.ts";
 import {
   abandonedAdvice,
@@ -149,12 +148,9 @@ const checkInstall: Check = async (database, config) => {
 };
 
 const checkSqlPort: Check = async (database, config) => {
-  const missing = await Promise.all(
-    providersOf(config).map((provider) => sqlPortStatements(database, provider, config)),
-  );
   const differs =
     "The SQL port's schema, its privileges or the guard's triggers are not as the config has them. Run `rowcall install`.";
-  return missing.flat().length === 0 ? [] : [problem("install_needed", differs)];
+  return (await isSqlPortInPlace(database, config)) ? [] : [problem("install_needed", differs)];
 };
 
 const LONGEST_POLL_SECONDS = 60;

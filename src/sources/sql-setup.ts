@@ -2,7 +2,7 @@
 import type { Logger } from "pino";
 import { type Sql, value } from "../core/database/database.ts";
 import type { Config } from "../project/config.ts";
-import type { Provider } from "./engine/provider.ts";
+import { type Provider, providersOf } from "./engine/provider.ts";
 
 async function installer(
   sql: Sql,
@@ -21,6 +21,13 @@ export async function sqlPortStatements(sql: Sql, provider: Provider, config: Co
     ...(await port.schemaStatements(sql)),
     ...(await port.guardStatements(sql, provider, config.sql?.guard ?? false)),
   ];
+}
+
+export async function isSqlPortInPlace(sql: Sql, config: Config): Promise<boolean> {
+  const missing = await Promise.all(
+    providersOf(config).map((provider) => sqlPortStatements(sql, provider, config)),
+  );
+  return missing.flat().length === 0;
 }
 
 export async function warnIfUnguarding(

@@ -9,7 +9,7 @@ import { configOf } from "../../core/database/pools.ts";
 import type { Config } from "../../project/config.ts";
 import { providersOf } from "../../sources/engine/provider.ts";
 import { MARK } from "../../sources/sql-port/install.ts";
-import { sqlPortStatements } from "../../sources/sql-setup.ts";
+import { isSqlPortInPlace } from "../../sources/sql-setup.ts";
 import type { Serving } from "../http/serve.ts";
 import { syncedTables } from "./common/tables.ts";
 import { Connection, type Port } from "./connection.ts";
@@ -41,10 +41,7 @@ function readTls(given: NonNullable<NonNullable<Config["sql"]>["tls"]>): SecureC
 }
 
 async function requirePrepared({ context: { database } }: WorkerCore, config: Config): Promise<void> {
-  const missing = await Promise.all(
-    providersOf(config).map((provider) => sqlPortStatements(database, provider, config)),
-  );
-  if (missing.flat().length === 0) return;
+  if (await isSqlPortInPlace(database, config)) return;
   throw new RowcallError(
     "not_installed",
     "The SQL port is not installed, or has changed. Run `rowcall install` with sql.port in the config, or with ROWCALL_SQL_PORT set.",

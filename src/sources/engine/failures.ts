@@ -1,6 +1,10 @@
 import { codeOf, RowcallError, shareAcrossCopies } from "../../core/common/errors.ts";
 import { PermanentError, withLeastDelay } from "../../core/handler/outcomes.ts";
 
+/** What a refusal says that quotes no value. */
+export const factsOf = ({ status, code, param }: { status: number; code?: string; param?: string }): string =>
+  [`HTTP ${status}`, code, param].filter(Boolean).join(", ");
+
 /** The provider turned a request down, and changed nothing. Thrown from a handler, it makes a dead letter. */
 export class RefusedError extends PermanentError {
   override readonly name = "RefusedError";
@@ -17,8 +21,9 @@ export class RefusedError extends PermanentError {
     this.code = details.code;
     this.param = details.param;
     // A provider's message may quote a value, so the logs get this instead.
-    const facts = [`HTTP ${details.status}`, details.code, details.param].filter(Boolean).join(", ");
-    Object.defineProperty(this, "summary", { value: `The provider refused the request (${facts}).` });
+    Object.defineProperty(this, "summary", {
+      value: `The provider refused the request (${factsOf(details)}).`,
+    });
   }
 }
 shareAcrossCopies(RefusedError, "RefusedError");

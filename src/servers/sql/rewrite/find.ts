@@ -27,6 +27,10 @@ export interface Write {
 export const wordOf = (node: Node | undefined): string | undefined =>
   node && "String" in node ? node.String.sval : undefined;
 
+/** The name by which a write's other clauses know its table. */
+export const aliasOf = ({ relation }: Write): string =>
+  relation.alias?.aliasname ?? (relation.relname as string);
+
 export const assignmentsOf = ({ statement }: Write): ResTarget[] =>
   (statement.cols ?? statement.targetList ?? []).flatMap((node) =>
     "ResTarget" in node ? node.ResTarget : [],
@@ -99,6 +103,15 @@ async function schemaOf(
   return rows?.[0]?.toString();
 }
 
+/** The synced tables that a write's name for its table could mean. */
+export const candidatesFor = (
+  { relation: { schemaname, relname } }: Write,
+  tables: ReadonlyMap<string, SyncedTable>,
+): SyncedTable[] =>
+  [...tables.values()].filter(
+    ({ schema, collection }) => collection.name === relname && (schemaname ?? schema) === schema,
+  );
+
 /** The synced table that each write is to, if it is to one. */
 export async function tablesOf(
   writes: readonly Write[],
@@ -109,11 +122,12 @@ export async function tablesOf(
   const asked = new Map<string, string | undefined>();
   for (const write of writes) {
     const { catalogname = database, schemaname, relname } = write.relation;
-    const alike = [...tables.values()].filter(({ collection }) => collection.name === relname);
-    if (alike.length === 0 || catalogname !== database) continue;
+    if (catalogname !== database) continue;
     const question = `${relname} ${JSON.stringify(write.path)}`;
     if (!schemaname && !asked.has(question)) asked.set(question, await schemaOf(write, backend));
-    const table = alike.find(({ schema }) => schema === (schemaname ?? asked.get(question)));
+    const table = candidatesFor(write, tables).find(
+      ({ schema }) => schema === (schemaname ?? asked.get(question)),
+    );
     if (table) found.set(write, table);
   }
   return found;

@@ -4,7 +4,7 @@ import pg from "pg";
 import { NOTHING_SENT, SqlFault, UNSUPPORTED } from "../common/faults.ts";
 import type { Column } from "../common/tables.ts";
 import { type Edit, edited, type Piece } from "./edits.ts";
-import { type Write, wordOf } from "./find.ts";
+import { aliasOf, type Write, wordOf } from "./find.ts";
 import type { Tokens } from "./tokens.ts";
 
 export interface Returning {
@@ -45,14 +45,15 @@ function namesOf(item: Node | undefined): string[] {
 
 /** `start` is the place of the keyword, and `end` that after the list. */
 export function readReturning(
-  { statement, relation }: Write,
+  write: Write,
   columns: readonly Column[],
   tokens: Tokens,
   [start, end]: readonly [number, number],
 ): Returning {
+  const { statement } = write;
   const { exprs = [], options } = statement.returningClause ?? {};
   if (exprs.length === 0) return { pieces: [], columns: [], others: [] };
-  const own = relation.alias?.aliasname ?? (relation.relname as string);
+  const own = aliasOf(write);
   const others = (statement.fromClause ?? statement.usingClause ?? []).flatMap(namesOf);
   const all = columns.map(({ name }) => name);
   const [read, needed] = [new Set(["id", "account_id"]), new Set<string>()];

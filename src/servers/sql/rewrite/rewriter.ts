@@ -4,7 +4,7 @@ import { fieldsOf, NOTHING_SENT, SqlFault, SYSTEM_ERROR } from "../common/faults
 import { type Column, readColumns, type SyncedTable, sinkOf } from "../common/tables.ts";
 import type { Backend, Fields, Rewritten } from "../wire/interceptor.ts";
 import { type Edit, edited, joined, tracedBack } from "./edits.ts";
-import { assignmentsOf, conflictColumnsOf, findWrites, tablesOf, type Write } from "./find.ts";
+import { assignmentsOf, candidatesFor, conflictColumnsOf, findWrites, tablesOf, type Write } from "./find.ts";
 import type { Parser } from "./parser.ts";
 import { checkForm } from "./refusals.ts";
 import { rewriteWrite } from "./statement.ts";
@@ -55,13 +55,9 @@ export class Rewriter {
 
   #writesIn(source: string): Write[] {
     const { parser, tables } = this.#given;
-    const all = [...tables.values()];
     try {
       return findWrites(parser.parseSync(source).stmts ?? []).filter(
-        ({ relation: { schemaname, relname } }) =>
-          all.some(
-            ({ schema, collection }) => collection.name === relname && (schemaname ?? schema) === schema,
-          ),
+        (write) => candidatesFor(write, tables).length > 0,
       );
     } catch {
       // The server has its own words for a syntax error.

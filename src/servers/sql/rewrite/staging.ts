@@ -2,7 +2,7 @@
 import pg from "pg";
 import type { Column, SyncedTable } from "../common/tables.ts";
 import { edited, type Piece } from "./edits.ts";
-import { assignmentsOf, type Write } from "./find.ts";
+import { aliasOf, assignmentsOf, type Write } from "./find.ts";
 import { partsOf, referencesIn } from "./returning.ts";
 import type { Tokens } from "./tokens.ts";
 
@@ -48,7 +48,7 @@ export function staging(
 ): Piece[] {
   const { op, relation, statement } = write;
   const { table, columns, sink } = target;
-  const alias = quote(relation.alias?.aliasname ?? table.collection.name);
+  const alias = quote(aliasOf(write));
   const name = tokens.at(relation.location);
   const afterName = tokens.afterName(name);
   const row = `${rowOf(write, target, alias)}${others.map((_, at) => `, "rowcall ${at}"`).join("")}`;

@@ -8,7 +8,7 @@
 import pg from "pg";
 import { literal } from "../../../core/database/database.ts";
 import type { Edit, Piece } from "./edits.ts";
-import { assignmentsOf, conflictColumnsOf, type Write } from "./find.ts";
+import { aliasOf, assignmentsOf, conflictColumnsOf, type Write } from "./find.ts";
 import { type Returning, readReturning } from "./returning.ts";
 import { ROW, staging, type Target } from "./staging.ts";
 import type { Tokens } from "./tokens.ts";
@@ -61,7 +61,7 @@ function sending(write: Write, { table, sink }: Target, staged: string, returnin
     constraint: onConflict?.infer?.conname,
   };
   const name = quote(table.collection.name);
-  const alias = relation.alias ? quote(relation.alias.aliasname ?? "") : name;
+  const alias = quote(aliasOf(write));
   const call = `rowcall_sql.write(null::${table.schema}.${name},
     pg_catalog.to_regclass(${literal(relation.schemaname ? `${table.schema}.${name}` : name)}), ${literal(JSON.stringify(plan))},
     array(select ${ROW} from ${staged} where ${ROW}->'deleted' is distinct from 'true' limit ${LIMIT})) as ${alias}`;

@@ -1,13 +1,5 @@
-import { RowcallError } from "../../../core/common/errors.ts";
-import { hadNoEffect, isConflict } from "../../../sources/engine/failures.ts";
-import {
-  type Api,
-  type BatchWriter,
-  type Mutation,
-  named,
-  tableOf,
-  type Writer,
-} from "../../../sources/engine/provider.ts";
+import { hadNoEffect, isConflict, pausedError } from "../../../sources/engine/failures.ts";
+import type { Api, BatchWriter, Mutation, Writer } from "../../../sources/engine/provider.ts";
 import type { Session } from "../../../sources/engine/session.ts";
 import { NOTHING_SENT } from "../common/faults.ts";
 import { Written } from "./written.ts";
@@ -18,7 +10,7 @@ export class Ledger {
   /** Names each row that has been sent, and has had no clear answer. */
   readonly #unknown = new Map<Mutation, string>();
   readonly #halt = new AbortController();
-  #sent = 0;
+  #hasSent = false;
 
   /** Once it has aborted, nothing more is sent. */
   get halted(): AbortSignal {
@@ -43,12 +35,12 @@ export class Ledger {
       ? `The outcome is unknown for ${[...this.#unknown.values()].join(", ")}.`
       : "";
     return (
-      `${unknown} ${this.written}`.trim() || (this.#sent > 0 ? "This statement wrote nothing." : NOTHING_SENT)
+      `${unknown} ${this.written}`.trim() || (this.#hasSent ? "This statement wrote nothing." : NOTHING_SENT)
     );
   }
 
   /** The session, with a writer that keeps this ledger. `nameOf` gives the names of the rows from the next one on. */
-  keptBy(session: Session, nameOf: () => string[]): Session {
+  keptBy(session: Session, table: string, nameOf: () => string[]): Session {
     const { provider } = session;
     const sendAll = async <Answer>(
       api: Api,
@@ -60,19 +52,13 @@ export class Ledger {
       // At its turn under the rate limit, which may be long after it was asked for.
       const atTurn: Api = (request) =>
         api(() => {
-          if (this.halted.aborted)
-            throw Object.assign(new RowcallError("provider_busy", "The statement has ended."), {
-              pauseMs: 1,
-            });
-          this.#sent++;
+          if (this.halted.aborted) throw pausedError("The statement has ended.", 1);
+          this.#hasSent = true;
           for (const [at, mutation] of mutations.entries()) this.#unknown.set(mutation, names[at] as string);
           return request();
         });
       const note = (mutation: Mutation, outcome: unknown): void => {
-        if (typeof outcome === "string") {
-          const table = tableOf(provider, named(provider.collections, mutation.collection, "collection"));
-          this.written.add(table, [outcome]);
-        }
+        if (typeof outcome === "string") this.written.add(table, [outcome]);
         if (typeof outcome === "string" || hadNoEffect(outcome) || isConflict(outcome))
           this.#unknown.delete(mutation);
       };

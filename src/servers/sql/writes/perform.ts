@@ -32,7 +32,7 @@ async function sendAll(
     let done = 0;
     requireGoing();
     for await (const results of writeAll(
-      ledger.keptBy(session, () => names.slice(done)),
+      ledger.keptBy(session, table.name, () => names.slice(done)),
       collection,
       mutations,
       undefined,

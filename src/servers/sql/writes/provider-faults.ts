@@ -1,8 +1,14 @@
 // The SQL error for a mutation that failed.
 import { codeOf, messageOf, RowcallError } from "../../../core/common/errors.ts";
-import { hadNoEffect, isDenied, isRefusal, type RefusedError } from "../../../sources/engine/failures.ts";
+import {
+  factsOf,
+  hadNoEffect,
+  isDenied,
+  isRefusal,
+  type RefusedError,
+} from "../../../sources/engine/failures.ts";
 import { writtenDespite } from "../../../sources/mutate/apply.ts";
-import { SqlFault, SYSTEM_ERROR, WRITTEN } from "../common/faults.ts";
+import { SqlFault, SYSTEM_ERROR, WRITTEN, withFullStop } from "../common/faults.ts";
 import type { SyncedTable } from "../common/tables.ts";
 import type { Mapping } from "./params.ts";
 
@@ -33,7 +39,7 @@ function columnOf({ param = "" }: RefusedError, mapping: Mapping | undefined): s
 export const isExplained = (error: unknown): boolean =>
   error instanceof SqlFault || error instanceof RowcallError || hadNoEffect(error);
 
-const sentence = (text: string): string => text.trim().replace(/(?<![.!?])$/, ".");
+const sentence = (text: string): string => withFullStop(text.trim());
 
 /** `row` names the one that it is about, if the statement has several. */
 export function faultOf(
@@ -52,11 +58,10 @@ export function faultOf(
       { table, detail: constraint ? `It breaks the constraint ${constraint}.` : words },
     );
   if (isRefusal(error)) {
-    const facts = [`HTTP ${error.status}`, error.code, error.param].filter(Boolean).join(", ");
     const more = {
       table,
       column: columnOf(error, mapping),
-      detail: `${words} (${facts})`,
+      detail: `${words} (${factsOf(error)})`,
       isRefusal: true,
     } as const;
     return new SqlFault(stateOf(error), `The provider of ${table} refused ${row}: ${sentence(words)}`, more);

@@ -1,5 +1,12 @@
 // Makes an error tell what its statement, and those before it in its batch, have written.
-import { encoded, fieldsOf, OUTCOME_UNKNOWN, type SqlFault, WRITTEN } from "../common/faults.ts";
+import {
+  encoded,
+  fieldsOf,
+  OUTCOME_UNKNOWN,
+  type SqlFault,
+  WRITTEN,
+  withFullStop,
+} from "../common/faults.ts";
 import type { Fields } from "../wire/interceptor.ts";
 import type { Ledger } from "./ledger.ts";
 import type { Written } from "./written.ts";
@@ -7,7 +14,7 @@ import type { Written } from "./written.ts";
 const CHECK_FIRST = "The sync will show what the provider did. Look at the table before you send it again.";
 
 function followedBy(error: Fields, words: string, encoding: string | undefined): Fields {
-  return { ...error, M: `${error.M?.replace(/(?<![.!?])$/, ".")} ${encoded(words, encoding)}` };
+  return { ...error, M: `${withFullStop(error.M ?? "")} ${encoded(words, encoding)}` };
 }
 
 /** `fault` is why the port itself has failed the statement, if it has. */
